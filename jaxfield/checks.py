@@ -1,0 +1,87 @@
+"""Checks of users' input. Each error gives the argument, the rule, the value and the remedy."""
+
+import difflib
+import math
+import numbers
+import reprlib
+import warnings
+from collections.abc import Iterable
+from inspect import currentframe
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument, gate or file that jaxfield cannot use. The message says what to change."""
+
+
+def shown(value: object) -> str:
+    """A repr short enough for a message."""
+    short = reprlib.Repr()
+    short.maxstring = short.maxother = 80
+    return short.repr(value)
+
+
+def _unwrapped(value: Any) -> Any:
+    return value.item() if getattr(value, "shape", None) == () else value
+
+
+def number(name: str, value: Any, *, at_least: float = -math.inf, above: float = -math.inf) -> float:
+    """`value` as a finite float within the limits."""
+    value = _unwrapped(value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} must be a number, got {shown(value)}. Give one real number.")
+    result = float(value)
+    if not math.isfinite(result):
+        raise InputError(f"{name} must be finite, got {result}. Give an ordinary number.")
+    if result < at_least:
+        raise InputError(f"{name} must be at least {at_least:g}, got {result:g}. Give a larger value.")
+    if result <= above:
+        raise InputError(f"{name} must be above {above:g}, got {result:g}. Give a larger value.")
+    return result
+
+
+def whole_number(name: str, value: Any, *, at_least: int, at_most: int = 2**31 - 1) -> int:
+    """`value` as an int within the limits. A float such as 1e4 counts when it is whole."""
+    value = _unwrapped(value)
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, int) or not at_least <= value <= at_most:
+        raise InputError(
+            f"{name} must be a whole number from {at_least} to {at_most:,}, got {shown(value)}. "
+            "Give one in that range."
+        )
+    return value
+
+
+def switch(name: str, value: Any) -> bool:
+    """`value` as a bool. Text is refused, because "false" would count as true."""
+    value = _unwrapped(value)
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, got {shown(value)}. Give one of those, unquoted.")
+    return value
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The remedy for an unknown name: the nearest known one, or failing that all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    nearest = difflib.get_close_matches(str(word).lower(), by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"Choose from {', '.join(by_lower_case.values())}."
+
+
+def choice(name: str, value: object, known: Iterable[str]) -> str:
+    """The known name that `value` spells, in any letter case."""
+    names = list(known)
+    for candidate in names:
+        if isinstance(value, str) and value.strip().lower() == candidate.lower():
+            return candidate
+    raise InputError(f"Unknown {name} {shown(value)}. {suggestion(value, names)}")
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that called into the package."""
+    frame, level = currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] == "jaxfield":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

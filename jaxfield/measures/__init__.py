@@ -1,0 +1,1 @@
+"""Arrays in, numbers out: entropy, spatial order, outcomes and intervals."""

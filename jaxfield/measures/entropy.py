@@ -1,0 +1,149 @@
+"""Sample entropy of many series at once."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxfield.checks import choice, number, switch, whole_number
+from jaxfield.measures.host import over_last_axis
+from jaxfield.measures.turns import cos_sin, wrapped
+
+CONVENTIONS = ("richman-moorman", "martinez-cagigal")
+_WORD = 32
+
+
+@dataclass(frozen=True)
+class EntropyOptions:
+    """The arguments of `sample_entropy`, checked."""
+
+    m: int = 1
+    r: float = 1.0
+    relative: bool = True
+    circular: bool = False
+    convention: str = CONVENTIONS[0]
+
+    @classmethod
+    def checked(cls, **given: Any) -> "EntropyOptions":
+        raw = vars(cls()) | {choice("entropy option", key, vars(cls())): given[key] for key in given}
+        return cls(
+            whole_number("m", raw["m"], at_least=1, at_most=16),
+            number("r", raw["r"], at_least=0),
+            switch("relative", raw["relative"]),
+            switch("circular", raw["circular"]),
+            choice("convention", raw["convention"], CONVENTIONS),
+        )
+
+
+def sample_entropy(
+    x: Any,
+    m: int = 1,
+    r: Any = 1.0,
+    relative: bool = True,
+    *,
+    circular: bool = False,
+    convention: str = "richman-moorman",
+) -> Any:
+    """−ln(A/B) over the last axis of `x`, for any batch shape. Works under `jit` and `vmap`.
+
+    B counts the pairs of distinct templates of length `m` whose Chebyshev distance is at most the
+    tolerance, and A those that still match at length m + 1. For phases round the ring, with the
+    defaults, noise scores about 0.7 and a clear pattern 0.1. The cost grows as the length squared.
+
+    Args:
+        x: The series. NumPy input is measured in its own precision and gives a NumPy result.
+        m: The template length, up to 16. Static under `jit`, as are the three switches below.
+        r: The tolerance.
+        relative: Multiply `r` by each series' standard deviation (ddof = 1).
+        circular: Read `x` as angles in radians and measure distance round the circle. The standard
+            deviation is then that of exp(ix), so nothing depends on where the circle is cut.
+        convention: "richman-moorman" takes N − m templates for both counts. "martinez-cagigal" takes
+            N − m + 1 for B and returns −ln[(A/B)(N − m + 1)/(N − m − 1)], as that MATLAB routine does.
+
+    Returns:
+        inf where A = 0. NaN where B = 0, the series is shorter than m + 2, or a value is not finite.
+    """
+    options = EntropyOptions.checked(m=m, relative=relative, circular=circular, convention=convention)
+    if isinstance(r, jax.core.Tracer):
+        return _entropy_with_tolerance(jnp.asarray(x, jnp.result_type(float)), r, options)
+    return over_last_axis("x", partial(_entropy_with_tolerance, r=number("r", r, at_least=0), options=options), x)
+
+
+def entropy(x: Float[Array, "*batch site"], options: EntropyOptions) -> Float[Array, "*batch"]:
+    """`sample_entropy` without the checks, for use inside a scan."""
+    return _entropy_with_tolerance(x, options.r, options)
+
+
+@partial(jax.jit, static_argnames="options")
+def _entropy_with_tolerance(
+    x: Float[Array, "*batch site"], r: Any, options: EntropyOptions
+) -> Float[Array, "*batch"]:
+    length, m = x.shape[-1], options.m
+    if length < m + 2:
+        return jnp.full(x.shape[:-1], jnp.nan, x.dtype)
+    tolerance = jnp.asarray(r, x.dtype) * (_spread(x, options.circular) if options.relative else 1)
+    finite = jnp.isfinite(x).all(-1)
+    if options.circular:
+        x, tolerance = wrapped(x / math.tau), tolerance / math.tau
+    longer, shorter = _count_matches(x, tolerance, options)
+    if options.convention == "martinez-cagigal":
+        longer *= (length - m + 1) / (length - m - 1)
+    return jnp.where(finite, jnp.log(shorter / longer), jnp.nan)
+
+
+def _spread(x: Float[Array, "*batch site"], circular: bool) -> Float[Array, "*batch 1"]:
+    parts = cos_sin(wrapped(x / math.tau)) if circular else (x,)
+    return jnp.sqrt(sum(jnp.var(part, axis=-1, ddof=1, keepdims=True) for part in parts))
+
+
+def _count_matches(
+    x: Float[Array, "*batch site"], tolerance: Array, options: EntropyOptions
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """A and B, over ordered pairs, in memory proportional to the length.
+
+    Site i holds a word whose bit j says whether x_i is close to the j-th value of a short stretch of
+    the series. Template i then matches template j where word_i & (word_{i+1} >> 1) & … has bit j set.
+    Stretches overlap by m values, so that no template falls between two of them.
+    """
+    length, m = x.shape[-1], options.m
+    long_templates = length - m
+    short_templates = long_templates + (options.convention == "martinez-cagigal")
+    stretches = math.ceil(short_templates / (_WORD - m))
+    stride = math.ceil(short_templates / stretches)
+    half = math.ceil((stride + m) / 2)
+    starts = stride * np.arange(stretches)
+    positions = np.minimum(starts[:, None, None] + np.arange(2 * half).reshape(2, half), length - 1)
+
+    def append_bits(word: Array, others: Array) -> tuple[Array, None]:
+        word <<= half
+        for bit in range(half):
+            difference = x - others[..., bit, None]
+            distance = jnp.abs(wrapped(difference) if options.circular else difference)
+            word = jnp.where(distance <= tolerance, word | np.uint32(1 << bit), word)
+        return word, None
+
+    def matches(word: Array, start: Array, size: int, templates: int) -> Array:
+        in_stretch = jnp.clip(templates - start, 0, stride).astype(jnp.uint32)
+        matched = (1 << in_stretch) - 1
+        for offset in range(size):
+            matched &= word[..., offset : offset + templates] >> offset
+        return lax.population_count(matched).astype(jnp.int32)
+
+    def add_stretch(counts: Any, stretch: Any) -> tuple[Any, None]:
+        start, halves = stretch
+        # Filling the word in a loop makes XLA store it; otherwise each reader would compare afresh.
+        word, _ = lax.scan(append_bits, jnp.zeros(x.shape, jnp.uint32), halves, reverse=True)
+        longer = counts[0] + matches(word, start, m + 1, long_templates)
+        return (longer, counts[1] + matches(word, start, m, short_templates)), None
+
+    # Every template matches itself, so each count starts at −1.
+    counts = tuple(jnp.full((*x.shape[:-1], n), -1, jnp.int32) for n in (long_templates, short_templates))
+    values = jnp.moveaxis(x[..., positions], (-3, -2), (0, 1))
+    longer, shorter = lax.scan(add_stretch, counts, (starts, values))[0]
+    return longer.astype(x.dtype).sum(-1), shorter.astype(x.dtype).sum(-1)

@@ -1,0 +1,52 @@
+"""Applying a measure to arrays that users hand in, from JAX or from NumPy."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfield.checks import InputError, shown
+from jaxfield.precision import computing_in
+
+_VALUES_PER_CALL = 2**17
+
+
+def usable_cores() -> int:
+    """The CPU cores that this process may run on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def over_last_axis(name: str, measure: Callable[[jax.Array], Any], values: Any) -> Any:
+    """`measure` of each series along the last axis.
+
+    NumPy input is measured in its own precision, since rounding it to float32 would make and break
+    ties, and in cache-sized pieces on every core.
+    """
+    try:
+        array = values if isinstance(values, jax.Array) else np.asarray(values)
+    except ValueError as error:
+        raise InputError(f"{name} must be a rectangular array. Give series of one length.") from error
+    if array.ndim == 0 or jnp.issubdtype(array.dtype, jnp.complexfloating) or array.dtype.kind in "OSUMm":
+        raise InputError(f"{name} must be an array of real numbers, got {shown(values)}. Give a series.")
+    if isinstance(array, jax.Array):
+        return measure(array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float))
+
+    dtype = "float32" if array.dtype == np.float32 else "float64"
+    batch, length = array.shape[:-1], array.shape[-1]
+    rows = array.reshape(int(np.prod(batch)), length)
+    piece_rows = max(1, min(len(rows), _VALUES_PER_CALL // max(1, length)))
+
+    def measure_piece(first: int) -> Any:
+        piece = rows[first : first + piece_rows].astype(dtype, copy=False)
+        if len(piece) < piece_rows:
+            piece = np.pad(piece, [(0, piece_rows - len(piece)), (0, 0)])
+        with computing_in(dtype):
+            return jax.device_get(measure(jnp.asarray(piece)))
+
+    with ThreadPoolExecutor(usable_cores()) as threads:
+        pieces = list(threads.map(measure_piece, range(0, max(1, len(rows)), piece_rows)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)].reshape(batch)[()], *pieces)

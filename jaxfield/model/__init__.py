@@ -1,0 +1,1 @@
+"""What is simulated: the EI pair, the coupling, the field and the gates."""

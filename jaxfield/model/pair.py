@@ -1,0 +1,77 @@
+"""One site of the field: a linear excitatory-inhibitory pair and its normal form."""
+
+import math
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jaxfield.checks import InputError, number
+
+
+@dataclass(frozen=True, kw_only=True)
+class EIPair:
+    """A noisy, linear excitatory-inhibitory pair. The defaults are the paper's.
+
+        τ_E dE = (−E + S_EE E − S_EI I) dt + σ_E dW_E
+        τ_I dI = (−I − S_II I + S_IE E) dt + σ_I dW_I
+
+    With (E, I) = Q Y this is dY = [[−λ, ω], [−ω, −λ]] Y dt + [[a, b], [0, c]] dW, the form that is
+    simulated. The time constants are in seconds. The defaults give λ = 8.33 /s and 69.7 Hz.
+    """
+
+    tau_e: float = 0.003
+    tau_i: float = 0.006
+    s_ee: float = 1.5
+    s_ii: float = 0.1
+    s_ie: float = 4.0
+    s_ei: float = 1.0
+    sigma_e: float = 12.0
+    sigma_i: float = 12.0
+
+    def __post_init__(self) -> None:
+        for name in (parameter.name for parameter in fields(self)):
+            above = 0 if name.startswith("tau") else -math.inf
+            object.__setattr__(self, name, number(name, getattr(self, name), at_least=0, above=above))
+        needed = self.tau_e * self.tau_i * self._half_gap**2
+        if not self.s_ie * self.s_ei > needed:
+            raise InputError(
+                f"This pair does not oscillate: s_ie * s_ei must be above {needed:.6g}, got "
+                f"{self.s_ie * self.s_ei:.6g}. Raise s_ie or s_ei, or lower s_ee."
+            )
+
+    @property
+    def _half_gap(self) -> float:
+        """Half the difference of the drift matrix's diagonal entries."""
+        return ((self.s_ee - 1) / self.tau_e + (1 + self.s_ii) / self.tau_i) / 2
+
+    @property
+    def damping(self) -> float:
+        """λ, in 1/s."""
+        return ((1 - self.s_ee) / self.tau_e + (1 + self.s_ii) / self.tau_i) / 2
+
+    @property
+    def angular_frequency(self) -> float:
+        """ω = sqrt(det A − λ²), in rad/s."""
+        return math.sqrt(self.s_ie * self.s_ei / (self.tau_e * self.tau_i) - self._half_gap**2)
+
+    @property
+    def frequency(self) -> float:
+        """ω / 2π, in Hz."""
+        return self.angular_frequency / math.tau
+
+    @property
+    def basis(self) -> NDArray[np.float64]:
+        """Q, which takes the normal form (u, v) to the voltages (E, I)."""
+        return np.array([[-self.angular_frequency, self._half_gap], [0.0, self.s_ie / self.tau_i]])
+
+    @property
+    def noise_matrix(self) -> NDArray[np.float64]:
+        """[[a, b], [0, c]], which takes (dW_E, dW_I) to the noise on (u, v)."""
+        return np.linalg.solve(self.basis, np.diag([self.sigma_e / self.tau_e, self.sigma_i / self.tau_i]))
+
+    def voltages(self, amplitude: ArrayLike, phase: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+        """(E, I) from amplitudes and phases in radians. DataArrays keep their labels."""
+        u, v = np.multiply(amplitude, np.cos(phase)), np.multiply(amplitude, np.sin(phase))
+        (e_from_u, e_from_v), (_, i_from_v) = self.basis
+        return e_from_u * u + e_from_v * v, i_from_v * v
