@@ -1,0 +1,1 @@
+"""Checks the arguments, batches members onto devices and labels the result."""

@@ -1,0 +1,131 @@
+"""A user's gate, checked before any computing and known by what it computes."""
+
+import hashlib
+import inspect
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxfield.checks import InputError, choice, shown, suggestion
+from jaxfield.model.gates import GATES, Gate
+from jaxfield.precision import computing_in
+
+_BY_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
+_BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+@dataclass(frozen=True)
+class Inhibition:
+    """A gate and the way its parameters reach it. Two are equal when they compile to the same program.
+
+    So a fresh lambda reuses a compiled program, and a function whose globals have changed does not.
+    """
+
+    function: Gate = field(compare=False)
+    name: str = field(compare=False)
+    parameters: tuple[str, ...]
+    threshold_by_position: bool = field(compare=False)
+    fingerprint: Any = None
+
+    def __call__(self, amplitude: jax.Array, **values: Any) -> jax.Array:
+        positional = [values.pop("threshold")] if self.threshold_by_position else []
+        return self.function(amplitude, *positional, **values)
+
+    @property
+    def gate(self) -> Gate:
+        """What to hand to a scheme, which knows the built-in gates by their identity."""
+        return self.function if is_built_in(self.function) else self
+
+
+def is_built_in(function: Gate) -> bool:
+    """Whether this is one of the package's four gates."""
+    return any(function is gate for gate in GATES.values())
+
+
+def as_gate(inhibition: Any) -> Gate:
+    """The function itself, or the built-in gate of that name."""
+    if isinstance(inhibition, str):
+        return GATES[choice("inhibition", inhibition.replace("no_inhibition", "none"), GATES)]
+    if not callable(inhibition):
+        raise InputError(f"inhibition must be a function, got {shown(inhibition)}. Give one, such as jf.binary.")
+    return inhibition
+
+
+def gate_name(function: Gate) -> str:
+    """The name that results and messages use."""
+    while isinstance(function, partial):
+        function = function.func
+    built_in = (name for name, gate in GATES.items() if gate is function)
+    return next(built_in, getattr(function, "__name__", type(function).__name__))
+
+
+def checked_inhibition(
+    function: Gate, values: Mapping[str, Any], sites: Collection[int], dtype: str, reserved: Collection[str]
+) -> Inhibition:
+    """Check that the gate takes parameters like `values`, and can be traced on rings of these sizes."""
+    name, given = gate_name(function), tuple(sorted(values))
+    unchecked = Inhibition(function, name, given, _check_signature(function, name, given, reserved))
+    programs = "".join(_program_text(unchecked, values, size, dtype) for size in sorted(set(sites)))
+    # A callback's Python code is not part of the program's text.
+    fingerprint = (hashlib.sha256(programs.encode()).digest(), id(function) if "callback" in programs else 0)
+    return Inhibition(function, name, given, unchecked.threshold_by_position, fingerprint)
+
+
+def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved: Collection[str]) -> bool:
+    """Returns whether the threshold goes to the gate's second argument, which has another name."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())[1:]
+    except (TypeError, ValueError):
+        return False
+    keywords = [parameter.name for parameter in parameters if parameter.kind in _BY_KEYWORD]
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    by_position = bool(
+        "threshold" in given
+        and "threshold" not in keywords
+        and parameters
+        and parameters[0].kind in _BY_POSITION
+        and parameters[0].name not in given
+        and (parameters[0].default is inspect.Parameter.empty or not takes_any)
+    )
+    for key in given:
+        if key not in keywords and not takes_any and not (key == "threshold" and by_position):
+            remedy = "Leave it out." if key == "threshold" else suggestion(key, [*keywords, *reserved])
+            raise InputError(f"Unknown argument {key!r}: the gate {name!r} doesn't take it either. {remedy}")
+    for parameter in parameters[by_position:]:
+        if parameter.name in reserved and parameter.name != "threshold":
+            raise InputError(
+                f"The gate {name!r} has a parameter {parameter.name!r}, which is also an argument of the "
+                "run. Rename it in the gate."
+            )
+        if parameter.kind in _BY_KEYWORD and parameter.default is parameter.empty and parameter.name not in given:
+            raise InputError(f"The gate {name!r} needs {parameter.name}, got none. Give it a value.")
+    return by_position
+
+
+def _program_text(inhibition: Inhibition, values: Mapping[str, Any], sites: int, dtype: str) -> str:
+    def gate(amplitude: jax.Array, values: Mapping[str, Any]) -> jax.Array:
+        result = inhibition(amplitude, **values)
+        if getattr(result, "shape", None) != (sites,) or jnp.iscomplexobj(result):
+            got = f"{result.dtype}{list(result.shape)}" if hasattr(result, "shape") else shown(result)
+            raise InputError(
+                f"The gate {inhibition.name!r} must return a real array of shape ({sites},), one value for "
+                f"each site, got {got}. Use jnp.full_like(amplitude, g) for a value that all sites share."
+            )
+        return result
+
+    shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(jnp.shape(value), dtype), dict(values))
+    try:
+        with computing_in(dtype):
+            return jax.jit(gate).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
+    except InputError:
+        raise
+    except Exception as error:
+        cause = next(iter(str(error).splitlines()), "")
+        raise InputError(
+            f"The gate {inhibition.name!r} can't be traced by JAX ({type(error).__name__}: {cause}). "
+            "Write it with jax.numpy, and with jnp.where in place of `if`."
+        ) from error

@@ -1,0 +1,1 @@
+"""Pure steps for one member: the noise, the schemes and the rollout."""

@@ -1,0 +1,154 @@
+"""The scheme `cartesian`: the model's equation in (u, v), with its linear part propagated exactly."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import register_dataclass
+from jaxtyping import Array, Float
+
+from jaxfield.measures.turns import angle, cos_sin
+from jaxfield.model.field import Field, as_field
+from jaxfield.model.gates import Gate, constant_level, no_inhibition
+from jaxfield.schemes.contract import Normals, Params, Scheme, State, checked_arguments
+from jaxfield.schemes.operators import Operator, ring_modes, ring_operator
+
+DEFAULT_STEP = 2.5e-4
+
+
+@register_dataclass
+@dataclass(frozen=True)
+class CartesianState(State):
+    """Y = (u, v)."""
+
+    u: Any
+    v: Any
+
+    @property
+    def amplitude(self) -> Float[Array, "*batch site"]:  # type: ignore[override]
+        """Z = |Y|."""
+        return jnp.sqrt(self.u**2 + self.v**2)
+
+    @property
+    def turns(self) -> Float[Array, "*batch site"]:  # type: ignore[override]
+        """θ / 2π, in [−1/2, 1/2]."""
+        return angle(self.u, self.v)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Cartesian(Scheme):
+    rotation: Any  # cos ωΔt, sin ωΔt
+
+    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"]) -> CartesianState:
+        cos, sin = cos_sin(turns)
+        return CartesianState(amplitude * cos, amplitude * sin)
+
+    def _rotated(self, u: Array, v: Array) -> tuple[Array, Array]:
+        cos, sin = self.rotation
+        return cos * u + sin * v, cos * v - sin * u
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Splitting(_Cartesian):
+    """Strang splitting: half a step of inhibition, a whole step of the linear field, and the other half.
+
+        f  = exp(−δ g(|Y|) Δt/2)
+        Y' = P (R f Y + n/2) + n/2           P = exp((C − λ) Δt), R = the rotation by ωΔt
+        Y ← exp(−δ g(f |Y'|) Δt/2) Y'        n = R^½ E ΔW, the noise at the step's midpoint
+
+    The second gate looks at f |Y'|, an estimate of where the step ends. Looking at |Y'|, which is
+    too large by half a step's inhibition, would hold the amplitude that much too low.
+    """
+
+    propagator: Operator
+    noise_matrix: Any  # R^½ E √Δt / 2, by rows
+
+    def advance(self, normals: Normals, state: CartesianState, params: Params) -> CartesianState:
+        half_u, half_v = (first * normals[0] + second * normals[1] for first, second in self.noise_matrix)
+        before = jnp.exp(-self.dt / 2 * self._inhibition(state.amplitude, params))
+        u, v = self._rotated(before * state.u, before * state.v)
+        free = CartesianState(self.propagator(u + half_u) + half_u, self.propagator(v + half_v) + half_v)
+        after = jnp.exp(-self.dt / 2 * self._inhibition(before * free.amplitude, params))
+        return CartesianState(after * free.u, after * free.v)
+
+
+@register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Exact(_Cartesian):
+    """The Ornstein-Uhlenbeck transition of a field whose gate is constant, exact for any Δt.
+
+    Each mode w = u + iv of the ring has its own rate μ, and moves to exp((μ − iω)Δt) w + η, with
+
+        E|η|² = (a² + b² + c²) ∫ exp(2μs) ds        Eη² = (a² + (b + ic)²) ∫ exp(2(μ − iω)s) ds
+
+    over the step. The modes are orthonormal, so white noise over the sites is white over the modes.
+    """
+
+    level: float = field(metadata={"static": True})
+    modes: Operator
+    rates: Any
+    angular_frequency: Any
+    noise_power: Any  # a² + b² + c²
+    noise_square: Any  # a² + (b + ic)²
+
+    def advance(self, normals: Normals, state: CartesianState, params: Params) -> CartesianState:
+        rate = self.rates - (self.level * self._delta(params) if self.level else 0)
+        gain = jnp.exp(rate * self.dt)
+        uu, uv, vv = self._root_of_covariance(rate, gain)
+        u, v = self._rotated(gain * self.modes(state.u), gain * self.modes(state.v))
+        return CartesianState(
+            self.modes(u + uu * normals[0] + uv * normals[1]),
+            self.modes(v + uv * normals[0] + vv * normals[1]),
+        )
+
+    def _root_of_covariance(self, rate: Array, gain: Array) -> tuple[Array, Array, Array]:
+        """The symmetric square root of each mode's covariance of (Re η, Im η)."""
+        x = 2 * rate * self.dt
+        tiny = jnp.abs(x) < 1e-4
+        safe = jnp.where(tiny, 1, x)
+        power = self.noise_power * self.dt * jnp.where(tiny, 1 + x / 2 + x**2 / 6, jnp.expm1(safe) / safe)
+        cos, sin = self.rotation
+        # exp(2(μ − iω)Δt) − 1, in a form that keeps its digits when Δt is small
+        change = jnp.expm1(x) - 2 * gain**2 * sin * (sin + 1j * cos)
+        square = self.noise_square * change / (2 * (rate - 1j * self.angular_frequency))
+        shape = square / jnp.where(power > 0, power, 1)
+        roundness = jnp.sqrt(jnp.maximum(1 - shape.real**2 - shape.imag**2, 0))
+        scale = jnp.sqrt(power / (1 + roundness)) / 2
+        return scale * (1 + roundness + shape.real), scale * shape.imag, scale * (1 + roundness - shape.real)
+
+
+def cartesian(
+    field: Field, inhibition: Gate = no_inhibition, *, dt: float = DEFAULT_STEP, dtype: Any = "float32"
+) -> Scheme:
+    """The model's equation in (u, v), with the linear part propagated exactly.
+
+    With `no_inhibition` or `static` the whole step is exact, however long `dt` (in seconds) is. With
+    any other gate, keep δ·dt and ‖C‖·dt below 0.06.
+    """
+    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
+    real, omega, sites = np.dtype(dtype).type, field.pair.angular_frequency, field.sites
+    common: dict[str, Any] = {"gate": gate, "sites": sites, "dtype": dtype, "dt": real(dt)}
+    common["rotation"] = (real(math.cos(omega * dt)), real(math.sin(omega * dt)))
+    level = constant_level(gate)
+    if level is None:
+        cos, sin = math.cos(omega * dt / 2), math.sin(omega * dt / 2)
+        noise = np.array([[cos, sin], [-sin, cos]]) @ field.pair.noise_matrix * math.sqrt(dt) / 2
+        return Splitting(
+            **common,
+            propagator=ring_operator(np.exp(field.spectrum * dt), sites, dtype),
+            noise_matrix=tuple(tuple(row) for row in noise.astype(dtype)),
+        )
+    (a, b), (_, c) = field.pair.noise_matrix
+    wave = np.arange(sites)
+    return Exact(
+        **common,
+        level=level,
+        modes=ring_modes(sites, dtype),
+        rates=field.spectrum[np.minimum(wave, sites - wave)].astype(dtype),
+        angular_frequency=real(omega),
+        noise_power=real(a**2 + b**2 + c**2),
+        noise_square=np.result_type(dtype, np.complex64).type(a**2 + complex(b, c) ** 2),
+    )

@@ -1,0 +1,80 @@
+"""Random numbers that depend on a key and a site alone, whatever the batch, device or precision.
+
+The generator is JAX's own, Threefry-2x32 with 20 rounds (Salmon et al., SC 2011). It is written out
+here because a CPU vectorises it only when unrolled, and so that both output words are used. The first
+counter word keeps the uses of one key apart: 0 derives keys, 1 draws noise, 2 draws a start.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, DTypeLike, Float, Shaped, UInt32
+
+from jaxfield.checks import InputError
+from jaxfield.measures.turns import cos_sin
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_PARITY = np.uint32(0x1BD11BDA)
+_DERIVE, _NOISE, _START = np.arange(3, dtype=np.uint32)
+
+
+def threefry(key: Shaped[ArrayLike, "..."], first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """The two random words for the counter (first, second)."""
+    k0, k1 = _words(key)
+    schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
+    x0, x1 = k0 + first, k1 + second
+    for group in range(1, 6):
+        for bits in _ROTATIONS[(group - 1) % 2]:
+            x0 = x0 + x1
+            x1 = x0 ^ ((x1 << bits) | (x1 >> (32 - bits)))
+        x0, x1 = x0 + schedule[group % 3], x1 + (schedule[(group + 1) % 3] + group)
+    return x0, x1
+
+
+def _words(key: Shaped[ArrayLike, "..."]) -> UInt32[Array, "2"]:
+    key = jnp.asarray(key)
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and "threefry2x32" in str(jax.random.key_impl(key)):
+        key = jax.random.key_data(key)
+    if key.shape != (2,) or key.dtype != jnp.uint32:
+        raise InputError(
+            f"key must be one Threefry key, got {key.dtype}{list(key.shape)}. "
+            "Make one with jax.random.key(seed), and use vmap for several."
+        )
+    return key
+
+
+def seed_key(seed: int) -> UInt32[np.ndarray, "2"]:
+    """The data of `jax.random.key(seed)`, with all 64 bits even when JAX is in 32-bit mode."""
+    return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def fold_in(key: Shaped[ArrayLike, "..."], index: ArrayLike) -> UInt32[Array, "2"]:
+    """The data of `jax.random.fold_in(key, index)`."""
+    return jnp.stack(threefry(key, _DERIVE, jnp.asarray(index).astype(jnp.uint32)))
+
+
+def _unit_interval(word: UInt32[Array, "site"], dtype: DTypeLike) -> Float[Array, "site"]:
+    """Uniform on (0, 1]. Small values keep all 32 bits, so the normals' tail reaches 6.7."""
+    return (word.astype(dtype) + 0.5) * 2.0**-32
+
+
+def _turn(word: UInt32[Array, "site"], dtype: DTypeLike) -> Float[Array, "site"]:
+    return jax.lax.bitcast_convert_type(word, jnp.int32).astype(dtype) * 2.0**-32
+
+
+def normals(
+    key: Shaped[ArrayLike, "..."], sites: int, dtype: DTypeLike
+) -> tuple[Float[Array, "site"], Float[Array, "site"]]:
+    """Two independent standard normals for each site, by the Box-Muller transform."""
+    for_radius, for_angle = threefry(key, _NOISE, jnp.arange(sites, dtype=jnp.uint32))
+    radius = jnp.sqrt(-2 * jnp.log(_unit_interval(for_radius, dtype)))
+    cos, sin = cos_sin(_turn(for_angle, dtype))
+    return radius * cos, radius * sin
+
+
+def start_draws(
+    key: Shaped[ArrayLike, "..."], sites: int, dtype: DTypeLike
+) -> tuple[Float[Array, "site"], Float[Array, "site"]]:
+    """For each site, a uniform number on (0, 1] and a uniform angle in turns."""
+    for_amplitude, for_angle = threefry(key, _START, jnp.arange(sites, dtype=jnp.uint32))
+    return _unit_interval(for_amplitude, dtype), _turn(for_angle, dtype)
