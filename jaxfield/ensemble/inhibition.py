@@ -2,8 +2,9 @@
 
 import hashlib
 import inspect
-from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+import uuid
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfield.checks import InputError, choice, shown, suggestion
+from jaxfield.model.field import Field
 from jaxfield.model.gates import GATES, Gate
 from jaxfield.precision import computing_in
 
@@ -29,7 +31,20 @@ class Inhibition:
     name: str = field(compare=False)
     parameters: tuple[str, ...]
     threshold_by_position: bool = field(compare=False)
-    fingerprint: Any = None
+    fingerprint: str = ""
+
+    @classmethod
+    def checked(cls, function: Gate, parameters: Iterable[str], reserved: Collection[str]) -> "Inhibition":
+        """Check that the gate takes these parameters, needs no others and has none with a reserved name."""
+        name, given = gate_name(function), tuple(sorted(parameters))
+        return cls(function, name, given, _check_signature(function, name, given, reserved))
+
+    def traced(self, fields: Iterable[Field], dtype: str) -> "Inhibition":
+        """Check that JAX can trace the gate on these fields, and take its fingerprint."""
+        text = "".join(_program_text(self, sites, dtype) for sites in sorted({each.sites for each in fields}))
+        # A callback's Python code is not part of the program's text.
+        callback = uuid.uuid4().hex if "callback" in text else ""
+        return replace(self, fingerprint=hashlib.sha256(text.encode()).hexdigest() + callback)
 
     def __call__(self, amplitude: jax.Array, **values: Any) -> jax.Array:
         positional = [values.pop("threshold")] if self.threshold_by_position else []
@@ -63,18 +78,6 @@ def gate_name(function: Gate) -> str:
     return next(built_in, getattr(function, "__name__", type(function).__name__))
 
 
-def checked_inhibition(
-    function: Gate, values: Mapping[str, Any], sites: Collection[int], dtype: str, reserved: Collection[str]
-) -> Inhibition:
-    """Check that the gate takes parameters like `values`, and can be traced on rings of these sizes."""
-    name, given = gate_name(function), tuple(sorted(values))
-    unchecked = Inhibition(function, name, given, _check_signature(function, name, given, reserved))
-    programs = "".join(_program_text(unchecked, values, size, dtype) for size in sorted(set(sites)))
-    # A callback's Python code is not part of the program's text.
-    fingerprint = (hashlib.sha256(programs.encode()).digest(), id(function) if "callback" in programs else 0)
-    return Inhibition(function, name, given, unchecked.threshold_by_position, fingerprint)
-
-
 def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved: Collection[str]) -> bool:
     """Returns whether the threshold goes to the gate's second argument, which has another name."""
     try:
@@ -106,7 +109,7 @@ def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved
     return by_position
 
 
-def _program_text(inhibition: Inhibition, values: Mapping[str, Any], sites: int, dtype: str) -> str:
+def _program_text(inhibition: Inhibition, sites: int, dtype: str) -> str:
     def gate(amplitude: jax.Array, values: Mapping[str, Any]) -> jax.Array:
         result = inhibition(amplitude, **values)
         if getattr(result, "shape", None) != (sites,) or jnp.iscomplexobj(result):
@@ -117,10 +120,10 @@ def _program_text(inhibition: Inhibition, values: Mapping[str, Any], sites: int,
             )
         return result
 
-    shapes = jax.tree.map(lambda value: jax.ShapeDtypeStruct(jnp.shape(value), dtype), dict(values))
+    shapes = dict.fromkeys(inhibition.parameters, jax.ShapeDtypeStruct((), dtype))
     try:
         with computing_in(dtype):
-            return jax.jit(gate).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
+            return jax.jit(gate, keep_unused=True).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
     except InputError:
         raise
     except Exception as error:

@@ -1,0 +1,1 @@
+"""Sweeps: planning the work, storing progress and handing blocks to a cluster."""
