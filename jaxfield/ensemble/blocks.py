@@ -79,7 +79,9 @@ def compute(block: Block, device: Any, watch: Watch) -> Arrays:
                 return _computed_whole(block, device, watch)
         except (jax.errors.JaxRuntimeError, MemoryError) as error:
             text = str(error).lower()
-            if not (isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text):
+            if not (
+                isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+            ):
                 raise
             if block.shape == (1, 1):
                 raise MemoryError(
@@ -133,7 +135,9 @@ def _computed_whole(block: Block, device: Any, watch: Watch) -> Arrays:
         _raise_if_failed(block, np.asarray(batch.failed_at))
         watch.report(block.size[0] * block.size[1] * int(legs.last[-1] - legs.first[0]) / clock.steps)
 
-    series = {name: np.moveaxis(np.concatenate([part[name] for part in records]), 0, 2) for name in records[0]}
+    series = {
+        name: np.moveaxis(np.concatenate([part[name] for part in records]), 0, 2) for name in records[0]
+    }
     results = _outcomes(block, series, np.asarray(batch.escaped_at))
     if block.keep_series:
         final = jax.device_get(program.call(device, program.amplitude_and_phase, batch.state))
@@ -180,7 +184,10 @@ def _outcomes(block: Block, series: Arrays, escaped_at: NDArray) -> Arrays:
     clock, dtype = block.clock, block.settings.dtype
     late_time = clock.time(clock.recorded_steps(late_only=True))
     # Contiguous copies, so that the order of summing doesn't depend on the batch's shape.
-    late = {name: series[name][:, :, -len(late_time) :].copy() for name in ("entropy", "order", "median_amplitude")}
+    late = {
+        name: series[name][:, :, -len(late_time) :].copy()
+        for name in ("entropy", "order", "median_amplitude")
+    }
     escaped = escaped_at != program.RUNNING
     return {
         "late_entropy": late["entropy"].mean(-1, dtype=float).astype(dtype),

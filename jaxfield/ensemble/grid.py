@@ -42,7 +42,9 @@ class Grid:
         axes = tuple(name for name, (_, is_axis) in listed.items() if is_axis)
         cells = math.prod(len(values) for values, _ in listed.values())
         if cells > MOST_CELLS:
-            raise InputError(f"The axes make {cells:,} cells, and the limit is {MOST_CELLS:,}. Give fewer values.")
+            raise InputError(
+                f"The axes make {cells:,} cells, and the limit is {MOST_CELLS:,}. Give fewer values."
+            )
         fields = tuple(as_field(field) for field in listed.pop("field")[0])
         values = {name: tuple(_value(name, x) for x in values) for name, (values, _) in listed.items()}
         grid = cls(fields, values, axes)
@@ -81,7 +83,9 @@ class Grid:
     def values_of(self, cells: NDArray) -> dict[str, NDArray]:
         """Each cell's own value of each argument."""
         places = np.unravel_index(cells, (len(self.fields), *map(len, self.values.values())))[1:]
-        return {name: np.take(self.values[name], place) for name, place in zip(self.values, places, strict=True)}
+        return {
+            name: np.take(self.values[name], place) for name, place in zip(self.values, places, strict=True)
+        }
 
     def params_of(self, cells: NDArray) -> dict[str, NDArray]:
         """What a step takes: each cell's δ and gate parameters."""
@@ -119,5 +123,7 @@ def _listed(name: str, value: Any) -> tuple[list[Any], bool]:
 def _value(name: str, value: Any) -> float:
     result = number(name, value, at_least=_LEAST_VALUE.get(name, -math.inf))
     if abs(result) > _LARGEST_FLOAT32:
-        raise InputError(f"{name} must be within ±{_LARGEST_FLOAT32:.1e}, got {result:g}. Give a smaller value.")
+        raise InputError(
+            f"{name} must be within ±{_LARGEST_FLOAT32:.1e}, got {result:g}. Give a smaller value."
+        )
     return result

@@ -66,7 +66,9 @@ def as_gate(inhibition: Any) -> Gate:
     if isinstance(inhibition, str):
         return GATES[choice("inhibition", inhibition.replace("no_inhibition", "none"), GATES)]
     if not callable(inhibition):
-        raise InputError(f"inhibition must be a function, got {shown(inhibition)}. Give one, such as jf.binary.")
+        raise InputError(
+            f"inhibition must be a function, got {shown(inhibition)}. Give one, such as jf.binary."
+        )
     return inhibition
 
 
@@ -104,7 +106,11 @@ def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved
                 f"The gate {name!r} has a parameter {parameter.name!r}, which is also an argument of the "
                 "run. Rename it in the gate."
             )
-        if parameter.kind in _BY_KEYWORD and parameter.default is parameter.empty and parameter.name not in given:
+        if (
+            parameter.kind in _BY_KEYWORD
+            and parameter.default is parameter.empty
+            and parameter.name not in given
+        ):
             raise InputError(f"The gate {name!r} needs {parameter.name}, got none. Give it a value.")
     return by_position
 
@@ -123,7 +129,9 @@ def _program_text(inhibition: Inhibition, sites: int, dtype: str) -> str:
     shapes = dict.fromkeys(inhibition.parameters, jax.ShapeDtypeStruct((), dtype))
     try:
         with computing_in(dtype):
-            return jax.jit(gate, keep_unused=True).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
+            return (
+                jax.jit(gate, keep_unused=True).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
+            )
     except InputError:
         raise
     except Exception as error:

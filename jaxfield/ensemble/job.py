@@ -43,7 +43,9 @@ class Job:
         gate_values = dict(sorted(given["gate_parameters"].items()))
         for name in gate_values:
             if name in ARGUMENTS or name in RESULT_NAMES:
-                raise InputError(f"{name!r} can't be given here, and a gate's parameter can't take that name.")
+                raise InputError(
+                    f"{name!r} can't be given here, and a gate's parameter can't take that name."
+                )
         if given["threshold"] is not None:
             gate_values = {"threshold": given["threshold"], **gate_values}
         inhibition = Inhibition.checked(gate, gate_values, ARGUMENTS)
@@ -95,7 +97,9 @@ class Job:
             shape=shape,
             params=self.grid.params_of(cells),
             start_amplitude=self.grid.values_of(cells)["start_amplitude"],
-            cell_keys=self.grid.independent_keys(cells, seed) if self.independent_cells else seed_key(seed)[None],
+            cell_keys=self.grid.independent_keys(cells, seed)
+            if self.independent_cells
+            else seed_key(seed)[None],
             members=members,
         )
 

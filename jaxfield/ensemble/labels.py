@@ -44,12 +44,27 @@ _QUANTITIES = {
     "finished": ("the cell has all of its members", "1"),
     "still_growing": ("members counted as bounded are clearly growing", "1"),
 }
-PROBABILITIES = {"p_pattern": "P(pattern)", "p_bounded": "P(bounded)", "p_bounded_pattern": "P(bounded pattern)"}
+PROBABILITIES = {
+    "p_pattern": "P(pattern)",
+    "p_bounded": "P(bounded)",
+    "p_bounded_pattern": "P(bounded pattern)",
+}
 for _name, _title in PROBABILITIES.items():
     _QUANTITIES[_name] = (_title, "1")
-    _QUANTITIES |= {f"{_name}_{end}": (f"{_title}, {end} end of the 95 % interval", "1") for end in ("low", "high")}
+    _QUANTITIES |= {
+        f"{_name}_{end}": (f"{_title}, {end} end of the 95 % interval", "1") for end in ("low", "high")
+    }
 
-_ATTRIBUTES = ("content", "format_version", "jaxfield_version", "jax_version", "device", "steps", "start_time")
+_ATTRIBUTES = (
+    "content",
+    "format_version",
+    "jaxfield_version",
+    "jax_version",
+    "device",
+    "steps",
+    "start_time",
+    "command",
+)
 RESULT_NAMES = frozenset([*_QUANTITIES, *_ATTRIBUTES, "field_definition"])
 
 

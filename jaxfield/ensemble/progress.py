@@ -12,7 +12,9 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         if show is None:
             show = "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
-        layout = "{percentage:3.0f}% |{bar}| {n:,.0f}/{total:,.0f} member-runs, {elapsed} spent, {remaining} left"
+        layout = (
+            "{percentage:3.0f}% |{bar}| {n:,.0f}/{total:,.0f} member-runs, {elapsed} spent, {remaining} left"
+        )
         self._bar = tqdm(total=1, disable=not show, delay=0.5, smoothing=0.05, bar_format=layout)
         self._lock = threading.Lock()
 

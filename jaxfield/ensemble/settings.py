@@ -45,7 +45,9 @@ class Settings:
         """The settings among the arguments of `simulate` or `sweep`."""
         scheme, options = choice("scheme", given["scheme"], SCHEMES), given["entropy_options"]
         if not isinstance(options, Mapping | None):
-            raise InputError(f"entropy_options must be a dict, got {shown(options)}. Give one such as {{'m': 2}}.")
+            raise InputError(
+                f"entropy_options must be a dict, got {shown(options)}. Give one such as {{'m': 2}}."
+            )
         if given["dt"] is not None:
             step = number("dt", given["dt"], above=0)
         elif scheme != "cartesian":
@@ -102,7 +104,9 @@ class Settings:
         product, advised = rates[name] * dt, _ACCURATE_RATE_TIMES_STEP / max(rates[name], 1e-30)
         finding = f"{name}·dt is {product:.3g} ({name} = {rates[name]:g} /s, dt = {dt:g} s)"
         if product >= 1 and (self.scheme != "cartesian" or field.growth_rate * dt >= 1):
-            raise InputError(f"{finding}, at which the steps are unstable. Give dt={0.9 * advised:.1g} or less.")
+            raise InputError(
+                f"{finding}, at which the steps are unstable. Give dt={0.9 * advised:.1g} or less."
+            )
         if product > _ACCURATE_RATE_TIMES_STEP:
             warn(
                 f"{finding}. Above {_ACCURATE_RATE_TIMES_STEP} the step can bias amplitudes by over 1 %. "

@@ -112,7 +112,9 @@ def _continued(clock: Clock, job: Job, start: xr.Dataset) -> Clock:
     """The clock that goes on from `start`, if this job can."""
     needed, held = (job.members, job.grid.fields[0].sites), start["final_amplitude"].shape
     if needed != held:
-        raise InputError(f"start holds (members, sites) = {held}, but this run has {needed}. Make them agree.")
+        raise InputError(
+            f"start holds (members, sites) = {held}, but this run has {needed}. Make them agree."
+        )
     if job.grid.values["start_amplitude"] != (0,):
         raise InputError("start and start_amplitude both set the first state. Give one of them.")
     amplitude, phase = start["final_amplitude"].values, start["final_phase"].values
@@ -148,7 +150,9 @@ def _tasks(
         block = job.block(np.array([0]), members, shape)
         block = replace(block, clock=clock, keep_series=True, trajectories=kept)
         if start is not None:
-            amplitude, phase, escape_time = (start[name].values[first : members.stop] for name in _FINAL_STATE)
+            amplitude, phase, escape_time = (
+                start[name].values[first : members.stop] for name in _FINAL_STATE
+            )
             block = replace(block, start=(amplitude, phase, escape_time))
         yield members, block
 
@@ -158,7 +162,9 @@ def _gathered(results: Iterator[tuple[range, Arrays]], members: int, kept: int) 
     for span, arrays in results:
         for name, (values,) in arrays.items():
             if name not in whole:
-                whole[name] = np.empty((kept if name in _TRAJECTORIES else members, *values.shape[1:]), values.dtype)
+                whole[name] = np.empty(
+                    (kept if name in _TRAJECTORIES else members, *values.shape[1:]), values.dtype
+                )
             place = whole[name][span.start : span.stop]
             place[:] = values[: len(place)]
     return whole

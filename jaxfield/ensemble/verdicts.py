@@ -34,7 +34,9 @@ class Cutoffs:
         return {"p_pattern": patterned, "p_bounded": bounded, "p_bounded_pattern": patterned & bounded}
 
 
-def classify(result: xr.Dataset, *, entropy_cutoff: float | None = None, ceiling: float | None = None) -> xr.Dataset:
+def classify(
+    result: xr.Dataset, *, entropy_cutoff: float | None = None, ceiling: float | None = None
+) -> xr.Dataset:
     """A run or a sweep, judged again with another cut-off or ceiling. Nothing is simulated."""
     if not isinstance(result, xr.Dataset) or "late_entropy" not in result or "member" not in result.dims:
         raise InputError(f"result must be a run or a sweep, got {shown(result)}. Give one with its members.")

@@ -72,7 +72,9 @@ def sample_entropy(
     options = EntropyOptions.checked(m=m, relative=relative, circular=circular, convention=convention)
     if isinstance(r, jax.core.Tracer):
         return _entropy_with_tolerance(jnp.asarray(x, jnp.result_type(float)), r, options)
-    return over_last_axis("x", partial(_entropy_with_tolerance, r=number("r", r, at_least=0), options=options), x)
+    return over_last_axis(
+        "x", partial(_entropy_with_tolerance, r=number("r", r, at_least=0), options=options), x
+    )
 
 
 def entropy(x: Float[Array, "*batch site"], options: EntropyOptions) -> Float[Array, "*batch"]:

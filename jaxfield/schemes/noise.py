@@ -33,7 +33,9 @@ def threefry(key: Shaped[ArrayLike, "..."], first: ArrayLike, second: ArrayLike)
 
 def _words(key: Shaped[ArrayLike, "..."]) -> UInt32[Array, "2"]:
     key = jnp.asarray(key)
-    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and "threefry2x32" in str(jax.random.key_impl(key)):
+    if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and "threefry2x32" in str(
+        jax.random.key_impl(key)
+    ):
         key = jax.random.key_data(key)
     if key.shape != (2,) or key.dtype != jnp.uint32:
         raise InputError(

@@ -32,11 +32,11 @@ class PolarState(State):
 class Polar(Scheme):
     """With n = E ΔW, and (·)_r and (·)_t the parts of a vector along and across (cos θ, sin θ):
 
-        ΔZ = [ (CY)_r − (λ + δg) Z + var_t / 2Z ] Δt + n_r
-        Δθ = [ (CY)_t / Z − ω − cov_rt / Z² ] Δt + n_t / Z
+    ΔZ = [ (CY)_r − (λ + δg) Z + var_t / 2Z ] Δt + n_r
+    Δθ = [ (CY)_t / Z − ω − cov_rt / Z² ] Δt + n_t / Z
 
-        var_t = (a² + b²) sin²θ + c² cos²θ − bc sin 2θ
-        −cov_rt = (a² + b² − c²) sin θ cos θ − bc cos 2θ
+    var_t = (a² + b²) sin²θ + c² cos²θ − bc sin 2θ
+    −cov_rt = (a² + b² − c²) sin θ cos θ − bc cos 2θ
     """
 
     coupling: Operator

@@ -33,7 +33,9 @@ def _distributed() -> Any:
 def check_client(client: Any) -> None:
     """Refuse what is neither a Dask client nor a scheduler's address."""
     if not isinstance(client, str | _distributed().Client):
-        raise InputError(f"client must be a Dask Client or an address, got {shown(client)}. Give Client(cluster).")
+        raise InputError(
+            f"client must be a Dask Client or an address, got {shown(client)}. Give Client(cluster)."
+        )
 
 
 def _describe_worker() -> tuple[str, dict[str, str], str | None]:
@@ -55,7 +57,9 @@ def _connected(client: Any) -> Iterator[Any]:
     try:
         connection = _distributed().Client(client, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
-        raise InputError(f"No Dask scheduler answers at {client!r}. Check the address, and start one.") from error
+        raise InputError(
+            f"No Dask scheduler answers at {client!r}. Check the address, and start one."
+        ) from error
     with connection:
         yield connection
 

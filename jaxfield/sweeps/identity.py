@@ -33,7 +33,9 @@ def gate_probes(job: Job) -> list[dict[str, Any]]:
     ]
 
 
-def _answers(inhibition: Inhibition, sites: int, dtype: str, cases: list[dict[str, float]]) -> list[np.ndarray]:
+def _answers(
+    inhibition: Inhibition, sites: int, dtype: str, cases: list[dict[str, float]]
+) -> list[np.ndarray]:
     """Weighted means of the gate over scrambled amplitudes, at many scales and close to each parameter."""
     scatter, weights = (np.modf(np.arange(1, sites + 1) * step)[0] for step in (0.6180339887, 0.7548776662))
 
@@ -50,14 +52,18 @@ def _answers(inhibition: Inhibition, sites: int, dtype: str, cases: list[dict[st
         for case in cases:
             near = [(case[name], width) for name in sorted(case) for width in (1, 10, case[name] / 10)]
             centres, widths = np.array([*((scale, 1.5 * scale) for scale in _PROBE_SCALES), *near], dtype).T
-            answers.append(np.asarray(means(centres, widths, {k: np.asarray(v, dtype) for k, v in case.items()})))
+            answers.append(
+                np.asarray(means(centres, widths, {k: np.asarray(v, dtype) for k, v in case.items()}))
+            )
     return answers
 
 
 def _behaves_the_same(job: Job, probes: list[dict[str, Any]]) -> bool:
     for sites in {probe["sites"] for probe in probes} & {field.sites for field in job.grid.fields}:
         stored = [probe for probe in probes if probe["sites"] == sites]
-        now = _answers(job.settings.inhibition, sites, job.settings.dtype, [probe["values"] for probe in stored])
+        now = _answers(
+            job.settings.inhibition, sites, job.settings.dtype, [probe["values"] for probe in stored]
+        )
         then = np.array([probe["answers"] for probe in stored], float)
         if not np.allclose(now, then, rtol=_PROBE_TOLERANCE, atol=_PROBE_TOLERANCE / 20, equal_nan=True):
             return False

@@ -33,6 +33,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if unfinished := int((~result["finished"]).sum()):
         warn(
             f"The sweep in {path} is unfinished: {unfinished} of {result['finished'].size} cells lack members. "
-            "Run it again to go on." + f" {RESULT} there holds its last finished state." * (path / RESULT).exists()
+            "Run it again to go on."
+            + f" {RESULT} there holds its last finished state."
+            * (path / RESULT).exists()
         )
     return result

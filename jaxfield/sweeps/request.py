@@ -31,7 +31,9 @@ class Request:
     @classmethod
     def of(cls, job: Job, ci_width: float | None) -> "Request":
         settings = job.settings.attributes() | {"independent_cells": int(job.independent_cells)}
-        return cls(settings=settings, grid=job.grid, members=job.members, ci_width=ci_width, cutoffs=job.cutoffs)
+        return cls(
+            settings=settings, grid=job.grid, members=job.members, ci_width=ci_width, cutoffs=job.cutoffs
+        )
 
     @cached_property
     def looks(self) -> Looks:
@@ -60,7 +62,9 @@ class Request:
         fields = tuple(Field.from_json(json.dumps(field)) for field in plain["fields"])
         return cls(
             settings=plain["settings"],
-            grid=Grid(fields, {name: tuple(values) for name, values in plain["values"]}, tuple(plain["axes"])),
+            grid=Grid(
+                fields, {name: tuple(values) for name, values in plain["values"]}, tuple(plain["axes"])
+            ),
             members=plain["members"],
             ci_width=plain["ci_width"],
             cutoffs=Cutoffs(plain["entropy_cutoff"], plain["ceiling"]),

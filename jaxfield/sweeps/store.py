@@ -56,7 +56,9 @@ class Store:
         """Take a finished tile, and save if it is time to."""
         if environment not in self.environments:
             self.environments.append(environment)
-        self._unsaved.append(Rectangle(self._tally.request.grid.names_of(tile.cells), tile.members.start, arrays))
+        self._unsaved.append(
+            Rectangle(self._tally.request.grid.names_of(tile.cells), tile.members.start, arrays)
+        )
         if time.monotonic() - self._saved_at >= self._wait:
             self.save()
 
@@ -128,7 +130,9 @@ def _checked_folder(path: Path, job: Job, tally: Tally) -> Folder:
     taken = (RESULT, TABLE) if (path / PIECES).is_dir() else (RESULT, TABLE, INDEX)
     for name in taken:
         if (path / name).exists():
-            raise InputError(f"{path} holds {name} but no sweep that can be resumed. Move it, or give another out.")
+            raise InputError(
+                f"{path} holds {name} but no sweep that can be resumed. Move it, or give another out."
+            )
     return folder
 
 
@@ -149,5 +153,6 @@ def _description(earlier: dict[str, Any] | None, job: Job, tally: Tally) -> dict
         "request": plain,
         "fields": earlier["fields"] | {field["name"]: field for field in plain["fields"]},
         "environments": earlier["environments"],
-        "gate_probes": earlier["gate_probes"] + [new for new in probes if (new["sites"], new["values"]) not in probed],
+        "gate_probes": earlier["gate_probes"]
+        + [new for new in probes if (new["sites"], new["values"]) not in probed],
     }

@@ -70,7 +70,9 @@ class Tally:
         request, grid, wanted = self.request, self.request.grid, self.members_wanted()
         width = int(wanted.max())
         surplus = np.arange(width) >= wanted[:, None]
-        variables: dict[str, Any] = {"finished": (grid.axes, (self.known[:, :width] | surplus).all(-1).reshape(grid.shape))}
+        variables: dict[str, Any] = {
+            "finished": (grid.axes, (self.known[:, :width] | surplus).all(-1).reshape(grid.shape))
+        }
         for name, measure in self.measures.items():
             values = np.where(surplus, np.nan, measure[:, :width]) if surplus.any() else measure[:, :width]
             variables[name] = ((*grid.axes, "member"), values.reshape(*grid.shape, width))
@@ -82,5 +84,7 @@ class Tally:
                 earlier = settings[key].split("; ") if key in settings else []
                 settings[key] = "; ".join(dict.fromkeys([*earlier, value]))
         coordinates = labels.coordinates(grid) | {"member": np.arange(width)}
-        result = judged(xr.Dataset(variables, coordinates, labels.attributes("sweep", grid, settings)), request.cutoffs)
+        result = judged(
+            xr.Dataset(variables, coordinates, labels.attributes("sweep", grid, settings)), request.cutoffs
+        )
         return result[sorted(result.data_vars, key=lambda name: not str(name).startswith("p_"))]

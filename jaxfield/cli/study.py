@@ -1,0 +1,63 @@
+"""A study file: the flags of a command, in TOML."""
+
+import tomllib
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from jaxfield.checks import InputError, shown, suggestion
+from jaxfield.cli.arguments import TABLES
+from jaxfield.files.text import read_text
+
+_MOST_BYTES = 10**7
+_PATHS = ("out", "coupling")
+
+
+def read_study(path: Path, keys: Collection[str]) -> dict[str, Any]:
+    """The study's values under the flags' names. Its paths are taken from the file's own folder."""
+    try:
+        document = tomllib.loads(read_text(path, _MOST_BYTES))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{path} is not TOML: {error}. Write each line as key = value, with text in straight quotes, "
+            "a point for decimals and / in paths."
+        ) from error
+    if not document:
+        raise InputError(f'{path} holds no keys. Write a line such as coupler = "A" for each flag.')
+    study: dict[str, Any] = {}
+    for written, value in document.items():
+        key = written.strip().lower().replace("-", "_")
+        if key not in keys:
+            raise InputError(f"{path} has the unknown key {written!r}. {suggestion(key, keys)}")
+        if key in study:
+            raise InputError(f"{path} gives {key} twice, in different spellings. Keep one.")
+        if isinstance(value, dict) != (key in TABLES):
+            form = f"a table, under the line [{key}]" if key in TABLES else "a value, not a table"
+            raise InputError(f"In {path}, {key} must be {form}, got {shown(value)}. Write it that way.")
+        study[key] = value
+    for key in _PATHS:
+        if key in study:
+            study[key] = _beside(path, key, study[key])
+    if ".py" in str(study.get("inhibition")).lower():
+        study["inhibition"] = _beside(path, "inhibition", study["inhibition"])
+    return study
+
+
+def _beside(study: Path, key: str, value: Any) -> str:
+    if not isinstance(value, str) or not value.strip() or not value.isprintable():
+        raise InputError(
+            f"In {study}, {key} must be a path, got {shown(value)}. Quote it, and write / for \\."
+        )
+    value = value.replace("\\", "/")
+    return value if value.startswith("~") else str(study.parent / value)
+
+
+def overridden(study: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The study with the flags laid over it. Either of delta and bound replaces the other."""
+    replaced = {"delta", "bound"} if flags.keys() & {"delta", "bound"} else set()
+    kept = {key: value for key, value in study.items() if key not in replaced}
+    return (
+        kept
+        | dict(flags)
+        | {name: study[name] | flags[name] for name in TABLES if name in study and name in flags}
+    )

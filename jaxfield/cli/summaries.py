@@ -1,0 +1,98 @@
+"""What the commands print."""
+
+import platform
+from importlib import metadata
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+import jaxfield as jf
+from jaxfield.ensemble.labels import PROBABILITIES
+from jaxfield.ensemble.machine import describe_devices, host_memory, unused_gpu
+from jaxfield.measures.intervals import clopper_pearson
+
+_MOST_ROWS = 200
+
+
+def _aligned(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.7g}"
+
+
+def _with_interval(p: float, low: float, high: float) -> str:
+    return f"{p:.3f} [{low:.3f}, {high:.3f}]"
+
+
+def _heading(result: xr.Dataset) -> str:
+    fixed = [f"{name} {_text(value.item())}" for name, value in result.coords.items() if value.ndim == 0]
+    return (
+        "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}\n".format(
+            **result.attrs
+        )
+        + ", ".join(fixed)
+    ).strip()
+
+
+def of_fields(fields: list[jf.Field]) -> str:
+    """A row for each field."""
+    rows = [["field", "sites", "growth rate (1/s)", "fastest wave (cycles)", "growing waves", "pair (Hz)"]]
+    for field in fields:
+        waves = field.spectrum
+        numbers = [
+            f"{field.growth_rate:.9g}",
+            waves.argmax(),
+            (waves > 0).sum(),
+            f"{field.pair.frequency:.3f}",
+        ]
+        rows.append([field.name, str(field.sites), *map(str, numbers)])
+    return _aligned(rows)
+
+
+def of_run(run: xr.Dataset) -> str:
+    """The ensemble's probabilities and typical measures."""
+    members = run.sizes["member"]
+    hits = [
+        int(flags.sum()) for flags in (run["patterned"], run["bounded"], run["patterned"] & run["bounded"])
+    ]
+    lines = {"members": f"{members}, of which {int(run['escaped'].sum())} escaped"}
+    for title, count in zip(PROBABILITIES.values(), hits, strict=True):
+        lines[title] = _with_interval(count / members, *map(float, clopper_pearson(count, members)))
+    for name in ("late_entropy", "late_order", "final_median_amplitude"):
+        lines[name.replace("_", " ")] = f"{np.median(run[name]):.4g} (median member)"
+    return "\n".join([_heading(run), "", *(f"{title:<24}{text}" for title, text in lines.items())])
+
+
+def of_sweep(sweep: xr.Dataset, *, whole: bool) -> str:
+    """A row for each cell, with 95 % intervals. Unless `whole`, a long table is cut short."""
+    dims, cells = sweep["members"].dims, sweep["members"].size
+    values = {name: variable.values for name, variable in sweep.variables.items()}
+    rows = [[*map(str, dims), "members", *PROBABILITIES.values(), ""]]
+    for _, place in zip(
+        range(cells if whole else _MOST_ROWS), np.ndindex(sweep["members"].shape), strict=False
+    ):
+        row = [_text(values[dim][index]) for dim, index in zip(dims, place, strict=True)]
+        row.append(str(values["members"][place]))
+        for name in PROBABILITIES:
+            row.append(_with_interval(*(values[name + end][place] for end in ("", "_low", "_high"))))
+        rows.append([*row, "still growing" if values["still_growing"][place] else ""])
+    rest = cells + 1 - len(rows)
+    ending = f"\n… and {rest:,} more cells, in the saved table." * (rest > 0)
+    return f"{_heading(sweep)}\n\n{_aligned(rows)}{ending}\nThe brackets hold 95 % intervals."
+
+
+def of_machine() -> str:
+    """Versions and devices, and what is wrong if a GPU lies unused."""
+    lines = {"jaxfield": jf.__version__, "python": platform.python_version()}
+    lines |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "xarray")}
+    lines |= {"backend": jax.default_backend(), "devices": describe_devices()}
+    lines["memory"] = f"{host_memory() / 1e9:.1f} GB"
+    problem = unused_gpu()
+    return "\n".join(f"{name:<10}{text}" for name, text in lines.items()) + (
+        f"\n\n{problem}" if problem else ""
+    )
