@@ -23,7 +23,6 @@ class _Appetite:
 # A CPU batch stays in its core's cache. A GPU batch fills the device with under 1 GB.
 _CPU = _Appetite(most=12_800, least=3_200, fewest_batches=16, step_overhead=1_300, site_steps=8e8)
 _GPU = _Appetite(most=2**22, least=2**17, fewest_batches=1, step_overhead=2**18, site_steps=4e10)
-_WORTH_COMPILING_AGAIN = 1.25
 
 
 class Batcher:
@@ -36,7 +35,7 @@ class Batcher:
 
     def shape(self, field: Field, cells: int, members: int) -> tuple[int, int]:
         """The (cells, members) of a batch that gets through this many of each soonest."""
-        lanes = self._job.batch_size or self._lanes(field, cells * members)
+        lanes = self._lanes(field, cells * members)
 
         def cost(batch_cells: ArrayLike, batch_members: ArrayLike) -> NDArray:
             # Drawing a member's noise costs about as much as stepping it.
@@ -49,16 +48,20 @@ class Batcher:
         best = np.argmin(cost(batch_cells, batch_members))
         shape = int(batch_cells[best]), int(batch_members[best])
         earlier = self._compiled.get(field.sites, shape)
-        if cost(*earlier) <= _WORTH_COMPILING_AGAIN * cost(*shape):
+        # Compiling for a new shape takes about as long as the longest batch.
+        saved = (cost(*earlier) - cost(*shape)) * self._job.settings.clock(field).steps
+        if saved <= self._appetite.site_steps and np.prod(earlier) <= self._most_lanes(field):
             shape = earlier
         self._compiled[field.sites] = shape
         return shape
 
     def _lanes(self, field: Field, total: int) -> int:
-        appetite = self._appetite
-        share = -(-total // (appetite.fewest_batches * self._devices))
-        brief = appetite.site_steps / self._job.settings.clock(field).steps
-        if appetite is _GPU:
-            brief = max(brief, appetite.least)
-        sites = min(appetite.most, brief, max(share * field.sites, appetite.least))
-        return max(1, int(sites // field.sites))
+        share = -(-total // (self._appetite.fewest_batches * self._devices))
+        wanted = self._job.batch_size or max(share, self._appetite.least // field.sites, 1)
+        return min(wanted, self._most_lanes(field))
+
+    def _most_lanes(self, field: Field) -> int:
+        brief = self._appetite.site_steps / self._job.settings.clock(field).steps
+        if self._appetite is _GPU:
+            brief = max(brief, _GPU.least)
+        return self._job.batch_size or max(1, int(min(self._appetite.most, brief) // field.sites))

@@ -25,6 +25,12 @@ from jaxfield.schemes.noise import fold_in, normals
 RUNNING = -1
 _PROGRAMS_KEPT = 24
 _GPU_UNROLL = 10
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # Each core has a batch of its own, so XLA's threads would only get in each other's way.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+}
 
 
 class Batch(NamedTuple):
@@ -172,13 +178,11 @@ def call(device: Any, function: Callable[..., Any], *arguments: Any, **static: A
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, Any] | None:
-    """Ask for 512-bit vectors, which XLA leaves unused by default, if this version knows the option."""
-    if platform != "cpu":
-        return None
-    options = {"xla_cpu_prefer_vector_width": 512}
+def _compiler_options(platform: str) -> dict[str, Any]:
+    """The options for this platform, unless this version of XLA doesn't know them."""
+    options = _CPU_OPTIONS if platform == "cpu" else {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return None
+        return {}
     return options
