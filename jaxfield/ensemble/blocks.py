@@ -25,6 +25,7 @@ Arrays = dict[str, NDArray]
 # One call to the device should last under a second, so that Ctrl-C and the progress bar are prompt.
 _SITE_STEPS_PER_CALL = {"cpu": 4e7, "gpu": 4e9}
 _MOST_LEGS_PER_CALL = 34
+_AVERAGED = ("entropy", "order", "synchrony", "inhibition_spent")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +40,7 @@ class Block:
     start_amplitude: NDArray
     cell_keys: NDArray[np.uint32]  # one row if the cells share their noise
     members: range
-    start: tuple[NDArray, NDArray, NDArray] | None = None  # amplitude, phase and escape time, by member
+    start: tuple[Any, ...] | None = None  # amplitude, phase, escape time and any memory, by member
     keep_series: bool = False
     trajectories: int = 0
 
@@ -140,8 +141,8 @@ def _computed_whole(block: Block, device: Any, watch: Watch) -> Arrays:
     }
     results = _outcomes(block, series, np.asarray(batch.escaped_at))
     if block.keep_series:
-        final = jax.device_get(program.call(device, program.amplitude_and_phase, batch.state))
-        results |= series | {"final_amplitude": final[0], "final_phase": final[1]}
+        final = jax.device_get(program.call(device, program.as_arrays, batch.state))
+        results |= series | {f"final_{name}": values for name, values in final.items()}
     return {name: values[: block.size[0], : block.size[1]] for name, values in results.items()}
 
 
@@ -149,8 +150,10 @@ def _start(block: Block) -> Any:
     (cells, members), dtype = block.shape, block.settings.dtype
     if block.start is None:
         return _padded(block.start_amplitude, cells, dtype)
-    amplitude, phase, escape_time = (_padded(values, members, dtype)[None] for values in block.start)
-    return amplitude, phase, np.where(np.isnan(escape_time), program.RUNNING, 0).astype(np.int32)
+    amplitude, phase, escape_time, memory = jax.tree.map(
+        lambda values: _padded(values, members, dtype)[None], block.start
+    )
+    return amplitude, phase, np.where(np.isnan(escape_time), program.RUNNING, 0).astype(np.int32), memory
 
 
 def _calls(block: Block, platform: str) -> Iterator[program.Legs]:
@@ -173,8 +176,8 @@ def _raise_if_failed(block: Block, failed_at: NDArray) -> None:
     time = block.clock.time(failed_at[cell, member] - block.clock.first_step)
     values = ", ".join(f"{name}={values[cell]:g}" for name, values in block.params.items())
     raise InputError(
-        f"The gate {block.settings.inhibition.name!r} gave NaN, or a value so large that the step overflowed, "
-        f"for member {block.members[member]} by t = {time:.4g} s ({values}). "
+        f"The gate {block.settings.inhibition.name!r} gave NaN, or a value so large that the step "
+        f"overflowed, for member {block.members[member]} by t = {time:.4g} s ({values}). "
         "Make it finite at every amplitude from 0 to 1e18: look for 0/0, inf/inf, logarithms and roots."
     )
 
@@ -184,16 +187,12 @@ def _outcomes(block: Block, series: Arrays, escaped_at: NDArray) -> Arrays:
     clock, dtype = block.clock, block.settings.dtype
     late_time = clock.time(clock.recorded_steps(late_only=True))
     # Contiguous copies, so that the order of summing doesn't depend on the batch's shape.
-    late = {
-        name: series[name][:, :, -len(late_time) :].copy()
-        for name in ("entropy", "order", "median_amplitude")
-    }
+    late = {name: series[name][:, :, -len(late_time) :].copy() for name in (*_AVERAGED, "median_amplitude")}
     escaped = escaped_at != program.RUNNING
     return {
-        "late_entropy": late["entropy"].mean(-1, dtype=float).astype(dtype),
-        "late_order": late["order"].mean(-1, dtype=float).astype(dtype),
+        **{f"late_{name}": late[name].mean(-1, dtype=float).astype(dtype) for name in _AVERAGED},
         "late_slope": np.where(escaped, np.nan, log_slope(late_time, late["median_amplitude"])).astype(dtype),
         "final_median_amplitude": series["median_amplitude"][..., -1].copy(),
-        "final_wavenumber": series["wavenumber"][..., -1].astype(dtype),
+        "final_wavenumber": series["wavenumber"][..., -1].copy(),
         "escape_time": np.where(escaped, clock.time(escaped_at - clock.first_step), np.nan).astype(dtype),
     }

@@ -3,21 +3,33 @@
 import hashlib
 import inspect
 import uuid
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from jaxfield.checks import InputError, choice, shown, suggestion
+from jaxfield.checks import InputError, choice, suggestion
 from jaxfield.model.field import Field
-from jaxfield.model.gates import GATES, Gate
+from jaxfield.model.gates import GATES, Gate, StatefulGate, checked_gate, constant_level, first_memory, respond
 from jaxfield.precision import computing_in
 
 _BY_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)
 _BY_POSITION = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+
+
+@dataclass(frozen=True)
+class _Known:
+    """A function that is equal to any other with its fingerprint."""
+
+    function: Callable[..., Any] = field(compare=False)
+    threshold_by_position: bool = field(compare=False)
+    fingerprint: str
+
+    def __call__(self, *arguments: Any, **values: Any) -> Any:
+        positional = [values.pop("threshold")] if self.threshold_by_position else []
+        return self.function(*arguments, *positional, **values)
 
 
 @dataclass(frozen=True)
@@ -46,44 +58,43 @@ class Inhibition:
         callback = uuid.uuid4().hex if "callback" in text else ""
         return replace(self, fingerprint=hashlib.sha256(text.encode()).hexdigest() + callback)
 
-    def __call__(self, amplitude: jax.Array, **values: Any) -> jax.Array:
-        positional = [values.pop("threshold")] if self.threshold_by_position else []
-        return self.function(amplitude, *positional, **values)
-
     @property
     def gate(self) -> Gate:
-        """What to hand to a scheme, which knows the built-in gates by their identity."""
-        return self.function if is_built_in(self.function) else self
-
-
-def is_built_in(function: Gate) -> bool:
-    """Whether this is one of the package's four gates."""
-    return any(function is gate for gate in GATES.values())
+        """What to hand to a scheme, which knows the constant gates by their identity."""
+        if constant_level(self.function) is not None:
+            return self.function
+        rule = _Known(_rule(self.function), self.threshold_by_position, self.fingerprint)
+        if isinstance(self.function, StatefulGate):
+            return StatefulGate(_Known(self.function.init, False, self.fingerprint), rule)
+        return rule
 
 
 def as_gate(inhibition: Any) -> Gate:
-    """The function itself, or the built-in gate of that name."""
+    """The gate itself, or the built-in one of that name."""
     if isinstance(inhibition, str):
         return GATES[choice("inhibition", inhibition.replace("no_inhibition", "none"), GATES)]
-    if not callable(inhibition):
-        raise InputError(
-            f"inhibition must be a function, got {shown(inhibition)}. Give one, such as jf.binary."
-        )
-    return inhibition
+    return checked_gate(inhibition)
 
 
 def gate_name(function: Gate) -> str:
     """The name that results and messages use."""
+    function = _rule(function)
     while isinstance(function, partial):
         function = function.func
-    built_in = (name for name, gate in GATES.items() if gate is function)
+    built_in = (name for name, gate in GATES.items() if _rule(gate) is function)
     return next(built_in, getattr(function, "__name__", type(function).__name__))
 
 
+def _rule(gate: Gate) -> Callable[..., Any]:
+    """The function that takes the gate's parameters."""
+    return gate.step if isinstance(gate, StatefulGate) else gate
+
+
 def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved: Collection[str]) -> bool:
-    """Returns whether the threshold goes to the gate's second argument, which has another name."""
+    """Returns whether the threshold goes to the gate's first parameter, which has another name."""
+    inputs = 3 if isinstance(function, StatefulGate) else 1
     try:
-        parameters = list(inspect.signature(function).parameters.values())[1:]
+        parameters = list(inspect.signature(_rule(function)).parameters.values())[inputs:]
     except (TypeError, ValueError):
         return False
     keywords = [parameter.name for parameter in parameters if parameter.kind in _BY_KEYWORD]
@@ -116,22 +127,15 @@ def _check_signature(function: Gate, name: str, given: tuple[str, ...], reserved
 
 
 def _program_text(inhibition: Inhibition, sites: int, dtype: str) -> str:
-    def gate(amplitude: jax.Array, values: Mapping[str, Any]) -> jax.Array:
-        result = inhibition(amplitude, **values)
-        if getattr(result, "shape", None) != (sites,) or jnp.iscomplexobj(result):
-            got = f"{result.dtype}{list(result.shape)}" if hasattr(result, "shape") else shown(result)
-            raise InputError(
-                f"The gate {inhibition.name!r} must return a real array of shape ({sites},), one value for "
-                f"each site, got {got}. Use jnp.full_like(amplitude, g) for a value that all sites share."
-            )
-        return result
+    def gate(amplitude: jax.Array, dt: jax.Array, values: Mapping[str, Any]) -> Any:
+        memory = first_memory(inhibition.gate, amplitude)
+        return memory, respond(inhibition.gate, amplitude, memory, dt, values)
 
-    shapes = dict.fromkeys(inhibition.parameters, jax.ShapeDtypeStruct((), dtype))
+    scalar, amplitude = jax.ShapeDtypeStruct((), dtype), jax.ShapeDtypeStruct((sites,), dtype)
     try:
         with computing_in(dtype):
-            return (
-                jax.jit(gate, keep_unused=True).lower(jax.ShapeDtypeStruct((sites,), dtype), shapes).as_text()
-            )
+            values = dict.fromkeys(inhibition.parameters, scalar)
+            return jax.jit(gate, keep_unused=True).lower(amplitude, scalar, values).as_text()
     except InputError:
         raise
     except Exception as error:

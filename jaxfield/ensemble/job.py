@@ -76,6 +76,8 @@ class Job:
                 f"{max(values['start_amplitude']):g}. Give a smaller one."
             )
         name = self.settings.inhibition.name
+        if name == "homeostatic" and (shortest := min(values.get("time_constant", [1]))) <= 0:
+            raise InputError(f"time_constant must be above 0, got {shortest:g}. Give it in seconds.")
         if level == 0 and any(values.get("delta", [True])):
             warn(f"delta and bound have no effect with the inhibition {name!r}. Choose another to use them.")
         if level is not None and any(values.get("threshold", [])):

@@ -7,17 +7,20 @@ are all arguments, so one compilation serves them all.
 import threading
 from collections import OrderedDict
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
+from jaxfield.checks import InputError
 from jaxfield.ensemble.settings import ESCAPE_AMPLITUDE
-from jaxfield.measures.entropy import EntropyOptions, entropy
+from jaxfield.measures.entropy import EntropyOptions, entropies_of_field
 from jaxfield.measures.median import median
-from jaxfield.measures.order import order_of_turns
+from jaxfield.measures.order import order_of_turns, synchrony_of_turns
 from jaxfield.measures.turns import radians
 from jaxfield.schemes.contract import Params, Scheme, State
 from jaxfield.schemes.noise import fold_in, normals
@@ -57,16 +60,29 @@ def begin(scheme: Scheme, cell_keys: Array, members: Array, start: Any) -> tuple
     """The members' keys and first states.
 
     `cell_keys` has a single row when the cells share their noise. `start` is each cell's start
-    amplitude, or else the (amplitude, phase, escaped_at) of a run to go on from.
+    amplitude, or else the (amplitude, phase, escaped_at, flat memory or None) of a run to go on from.
     """
     keys = jax.vmap(jax.vmap(fold_in, (None, 0)), (0, None))(cell_keys, members)
     if isinstance(start, tuple):
-        amplitude, phase, escaped_at = start
-        state = _over_batch(scheme.state)(amplitude, phase)
+        amplitude, phase, escaped_at, memory = start
+        state = _over_batch(partial(_restored, scheme))(amplitude, phase, memory)
     else:
         escaped_at = jnp.full((len(start), len(members)), RUNNING, jnp.int32)
         state = _over_batch(scheme.init, (0, None))(jnp.broadcast_to(keys, (*escaped_at.shape, 2)), start)
     return keys, Batch(state, escaped_at, jnp.full_like(escaped_at, RUNNING))
+
+
+def _restored(scheme: Scheme, amplitude: Array, phase: Array, memory: Array | None) -> State:
+    state: Any = scheme.state(amplitude, phase)
+    if memory is None:
+        return state
+    fresh, unflatten = ravel_pytree(state.memory)
+    if fresh.shape != memory.shape:
+        raise InputError(
+            f"start's gate remembers {memory.size} numbers and this one {fresh.size}. "
+            "Give the same gate, or drop final_memory from start."
+        )
+    return replace(state, memory=unflatten(memory.astype(fresh.dtype)))
 
 
 def travel(
@@ -86,23 +102,30 @@ def travel(
     def draw(step: Array) -> Any:
         return _over_batch(lambda key: normals(fold_in(key, step), scheme.sites, scheme.dtype))(keys)
 
+    def for_all(method: Callable[..., Any], state: State, noise: Any) -> Any:
+        noise = tuple(jnp.broadcast_to(part, (*lanes, scheme.sites)) for part in noise)
+        return _over_batch(method, (0, 0, None))(noise, state, params)
+
     def one_step(step: Array, carry: Any) -> Any:
         # Carrying the noise makes XLA draw it once, and not again for each cell that shares it.
-        state, noise = carry
-        noise = tuple(jnp.broadcast_to(part, (*lanes, scheme.sites)) for part in noise)
-        return _over_batch(scheme.advance, (0, 0, None))(noise, state, params), draw(step + 1)
+        return for_all(scheme.advance, *carry), draw(step + 1)
 
-    record = partial(_record, options=options, trajectories=trajectories)
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(record, batch.state))
+    @jax.jit
+    def record(state: State, noise: Any) -> dict[str, Array]:
+        spent = for_all(scheme.inhibition, state, noise).mean(-1)
+        return _measured(state, scheme.shape, options, trajectories) | {"inhibition_spent": spent}
+
+    start = batch, draw(legs.first[0])
+    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), record.eval_shape(batch.state, start[1]))
 
     def one_leg(carry: Any, leg: Legs) -> Any:
         batch, noise = carry
         last = jnp.where((batch.escaped_at == RUNNING).any(), leg.last, leg.first)
         moved, noise = _loop(leg.first, last, one_step, (batch.state, noise), unroll)
         batch = _checked(batch, moved, leg.last, ESCAPE_AMPLITUDE[scheme.dtype])
-        return (batch, noise), lax.cond(leg.record, record, lambda _: blank, batch.state)
+        return (batch, noise), lax.cond(leg.record, record, lambda *_: blank, batch.state, noise)
 
-    (batch, _), records = lax.scan(one_leg, (batch, draw(legs.first[0])), legs)
+    (batch, _), records = lax.scan(one_leg, start, legs)
     return batch, records
 
 
@@ -126,28 +149,32 @@ def _checked(before: Batch, moved: State, step: Array, limit: float) -> Batch:
     running = before.escaped_at == RUNNING
     peak = jnp.where(jnp.isnan(moved.amplitude), jnp.inf, moved.amplitude).max(-1)
     return Batch(
-        jax.tree.map(lambda new, old: jnp.where(running[..., None], new, old), moved, before.state),
+        jax.tree.map(partial(_over_batch(jnp.where), running), moved, before.state),
         jnp.where(running & (peak > limit), step, before.escaped_at),
         jnp.where(running & jnp.isinf(peak), step, before.failed_at),
     )
 
 
-def _record(state: State, options: EntropyOptions, trajectories: int) -> dict[str, Array]:
-    amplitude, turns = state.amplitude, state.turns
-    phase, order = radians(turns), order_of_turns(turns)
+def _measured(state: State, shape: tuple[int, ...], options: EntropyOptions, trajectories: int) -> dict[str, Array]:
+    turns = state.turns
+    order = order_of_turns(turns, shape)
     return {
-        "entropy": entropy(phase, options),
-        "median_amplitude": median(amplitude),
+        **entropies_of_field(radians(turns), shape, options),
+        "median_amplitude": median(state.amplitude),
         "order": order.share,
         "wavenumber": order.wavenumber,
-        "amplitude": amplitude[:, :trajectories],
-        "phase": phase[:, :trajectories],
+        "synchrony": synchrony_of_turns(turns),
+        **(as_arrays(jax.tree.map(lambda x: x[:, :trajectories], state)) if trajectories else {}),
     }
 
 
-def amplitude_and_phase(state: State) -> tuple[Array, Array]:
-    """A state in the form that results hold."""
-    return state.amplitude, state.phase
+def as_arrays(state: State) -> dict[str, Array]:
+    """A batch's state in the form that results hold."""
+    arrays = {"amplitude": state.amplitude, "phase": state.phase}
+    if jax.tree.leaves(state.memory):
+        flat = _over_batch(lambda memory: ravel_pytree(memory)[0])(state.memory)
+        arrays["memory"] = flat.astype(state.amplitude.dtype)
+    return arrays
 
 
 def unroll_for(platform: str) -> int:

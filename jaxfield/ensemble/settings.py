@@ -12,7 +12,7 @@ from jaxfield.checks import InputError, choice, number, shown, warn, whole_numbe
 from jaxfield.ensemble.clock import Clock
 from jaxfield.ensemble.inhibition import Inhibition
 from jaxfield.measures.entropy import EntropyOptions
-from jaxfield.model.field import Field
+from jaxfield.model.field import Field, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import constant_level
 from jaxfield.schemes.cartesian import DEFAULT_STEP, cartesian
 from jaxfield.schemes.contract import Scheme
@@ -65,21 +65,24 @@ class Settings:
             entropy=EntropyOptions.checked(**(options or {})),
         )
 
-    @property
-    def is_exact(self) -> bool:
-        """Whether the model is linear and is stepped by its exact transition."""
-        return self.scheme == "cartesian" and constant_level(self.inhibition.function) is not None
+    def is_exact(self, field: Field) -> bool:
+        """Whether the model is stepped by its exact transition."""
+        is_linear = constant_level(self.inhibition.function) is not None
+        return self.scheme == "cartesian" and is_linear and is_lattice(field)
 
     def clock(self, field: Field) -> Clock:
         """The steps for this field. They never depend on δ or on any other cell."""
-        safe_time = _GROWTH_BETWEEN_CHECKS / max(field.growth_rate, 1e-30)
-        steps = self.duration / (min(self.longest_step, safe_time) if self.is_exact else self.longest_step)
+        safe_time = _GROWTH_BETWEEN_CHECKS / max(fastest_growth(field), 1e-30)
+        if self.is_exact(field):
+            steps = self.duration / min(self.longest_step, safe_time)
+        else:
+            steps = self.duration / (DEFAULT_STEP if math.isinf(self.longest_step) else self.longest_step)
         if steps + self.records > MOST_STEPS:
             raise InputError(
                 f"duration={self.duration:g} needs {steps:.3g} steps, and the limit is {MOST_STEPS:,}. "
                 "Shorten it, or raise dt. Both are in seconds."
             )
-        multiple = self.records if self.is_exact else 1
+        multiple = self.records if self.is_exact(field) else 1
         whole = multiple * max(1, math.ceil(steps / multiple * (1 - 1e-12)))
         between_checks = int(np.clip(safe_time * whole / self.duration, 1, _MOST_STEPS_BETWEEN_CHECKS))
         return Clock(self.duration, whole, min(self.records, whole), between_checks)
@@ -89,21 +92,22 @@ class Settings:
         return SCHEMES[self.scheme](field, self.inhibition.gate, dt=self.clock(field).dt, dtype=self.dtype)
 
     def check_field(self, field: Field, largest_delta: float) -> None:
-        """Refuse a step or a ring that can't work, and warn of a step that is too long to be accurate."""
-        if field.sites < self.entropy.m + 2:
+        """Refuse a step or a field that can't work, and warn of a step that is too long to be accurate."""
+        if (line := min(field.shape)) < self.entropy.m + 2:
             raise InputError(
-                f"Entropy with m={self.entropy.m} needs {self.entropy.m + 2} sites, got {field.sites}. Lower m."
+                f"Entropy with m={self.entropy.m} needs {self.entropy.m + 2} sites in a line, got {line}. "
+                "Give more sites or a lower m."
             )
         dt = self.clock(field).dt
-        if self.is_exact:
+        if self.is_exact(field):
             return
-        rates = {"‖C‖": np.abs(field.spectrum + field.pair.damping).max(), "λ": abs(field.pair.damping)}
+        rates = {"‖C‖": coupling_norm(field), "λ": abs(field.pair.damping)}
         if constant_level(self.inhibition.function) != 0:
             rates["delta"] = largest_delta
         name = max(rates, key=lambda name: rates[name])
         product, advised = rates[name] * dt, _ACCURATE_RATE_TIMES_STEP / max(rates[name], 1e-30)
         finding = f"{name}·dt is {product:.3g} ({name} = {rates[name]:g} /s, dt = {dt:g} s)"
-        if product >= 1 and (self.scheme != "cartesian" or field.growth_rate * dt >= 1):
+        if product >= 1 and (self.scheme != "cartesian" or fastest_growth(field) * dt >= 1):
             raise InputError(
                 f"{finding}, at which the steps are unstable. Give dt={0.9 * advised:.1g} or less."
             )

@@ -23,7 +23,7 @@ from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, no_inhibition
 
-_TRAJECTORIES = ("amplitude", "phase")
+_TRAJECTORIES = ("amplitude", "phase", "memory")
 _FINAL_STATE = ("final_amplitude", "final_phase", "escape_time")
 
 
@@ -55,12 +55,12 @@ def simulate(
 
     Args:
         field: A `Field`, or the letter of one of the paper's couplers.
-        inhibition: A gate `g(amplitude, threshold, ...)`, or the name of a built-in one.
+        inhibition: A gate `g(amplitude, threshold, ...)`, a `StatefulGate`, or the name of a built-in one.
         delta: The inhibition's strength δ, in 1/s. Give this or `bound`.
         bound: Λ* = λ* − δ, the growth rate left under full inhibition, in 1/s.
         threshold: z*, for a gate that takes it.
         start_amplitude: Amplitudes start uniform between this and one more.
-        start: An earlier run to go on from. Its clock and its sequence of noise go on too.
+        start: An earlier run to go on from. Its clock, its noise and its gate's memory go on too.
         members: How many. By default 64, or as many as `start` has.
         duration: In seconds.
         scheme: "cartesian" (the equations), "polar", or "published" (which gives the paper's results).
@@ -133,11 +133,11 @@ def _continued(clock: Clock, job: Job, start: xr.Dataset) -> Clock:
 
 def _check_size(job: Job, clock: Clock, kept: int) -> None:
     sites, times = job.grid.fields[0].sites, clock.records + 1
-    numbers = job.members * (4 * times + 2 * sites) + 4 * kept * times * sites
+    numbers = job.members * (8 * times + 3 * sites) + 6 * kept * times * sites
     check_memory(
         numbers * np.dtype(job.settings.dtype).itemsize,
         f"members={job.members:,} with records={clock.records:,} and trajectories={kept:,}",
-        "Lower one of those, or use sweep, which keeps six numbers for each member.",
+        "Lower one of those, or use sweep, which keeps eight numbers for each member.",
     )
 
 
@@ -150,10 +150,10 @@ def _tasks(
         block = job.block(np.array([0]), members, shape)
         block = replace(block, clock=clock, keep_series=True, trajectories=kept)
         if start is not None:
-            amplitude, phase, escape_time = (
-                start[name].values[first : members.stop] for name in _FINAL_STATE
-            )
-            block = replace(block, start=(amplitude, phase, escape_time))
+            state = [start[name].values[first : members.stop] for name in _FINAL_STATE]
+            remembers = "final_memory" in start and start.attrs["inhibition"] == job.settings.inhibition.name
+            memory = start["final_memory"].values[first : members.stop] if remembers else None
+            block = replace(block, start=(*state, memory))
         yield members, block
 
 
@@ -173,10 +173,11 @@ def _gathered(results: Iterator[tuple[range, Arrays]], members: int, kept: int) 
 def _labelled(job: Job, clock: Clock, arrays: Arrays, start: xr.Dataset | None) -> xr.Dataset:
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
-        if name not in _TRAJECTORIES:
-            variables[name] = (("member", "site" if name in _FINAL_STATE else "time")[: values.ndim], values)
-        elif len(values):
-            variables[name] = (("trajectory", "time", "site"), values)
+        within = "slot" if name.endswith("memory") else "site"
+        if name in _TRAJECTORIES:
+            variables[name] = (("trajectory", "time", within), values)
+        else:
+            variables[name] = (("member", within if name.startswith("final") else "time")[: values.ndim], values)
     settings = job.settings.attributes() | {
         "members": job.members,
         "start_time": clock.start_time,
@@ -185,5 +186,8 @@ def _labelled(job: Job, clock: Clock, arrays: Arrays, start: xr.Dataset | None) 
     if start is not None:
         settings["start"] = json.dumps(start.attrs, default=lambda number: number.item(), ensure_ascii=False)
     coordinates = labels.coordinates(job.grid) | {"time": clock.time(clock.recorded_steps())}
+    if len(shape := job.grid.fields[0].shape) == 2:
+        row, column = np.indices(shape).reshape(2, -1)
+        coordinates |= {"row": ("site", row), "column": ("site", column)}
     run = xr.Dataset(variables, coordinates, labels.attributes("run", job.grid, settings))
     return run.assign_coords({dim: np.arange(size) for dim, size in run.sizes.items() if dim != "time"})

@@ -82,6 +82,17 @@ def entropy(x: Float[Array, "*batch site"], options: EntropyOptions) -> Float[Ar
     return _entropy_with_tolerance(x, options.r, options)
 
 
+def entropies_of_field(
+    phase: Float[Array, "*batch site"], shape: tuple[int, ...], options: EntropyOptions
+) -> dict[str, Float[Array, "*batch"]]:
+    """A field's entropy. A sheet's is midway between the mean over its rows and that over its columns."""
+    if len(shape) == 1:
+        return {"entropy": entropy(phase, options)}
+    sheet = phase.reshape(*phase.shape[:-1], *shape)
+    rows, columns = (entropy(lines, options).mean(-1) for lines in (sheet, sheet.swapaxes(-1, -2)))
+    return {"entropy": (rows + columns) / 2, "row_entropy": rows, "column_entropy": columns}
+
+
 @partial(jax.jit, static_argnames="options")
 def _entropy_with_tolerance(
     x: Float[Array, "*batch site"], r: Any, options: EntropyOptions

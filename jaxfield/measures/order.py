@@ -1,48 +1,83 @@
-"""Spatial order: how much of a ring's phase pattern is one wave."""
+"""Spatial order, which is how much of a phase pattern is one wave, and phase synchrony."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfield.checks import InputError
+from jaxfield.checks import InputError, shown, whole_number
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
+from jaxfield.model.coupling import distances
 
 
 class SpatialOrder(NamedTuple):
-    """The strongest wave's share of the power, and its number of cycles round the ring."""
+    """The strongest wave's share of the power, and its number of cycles across the field."""
 
     share: Any
     wavenumber: Any
 
 
-def spatial_order(phase: Any) -> SpatialOrder:
-    """The share of the power of exp(iθ) in its strongest spatial frequency (±k together), and that k.
+def spatial_order(phase: Any, shape: tuple[int, ...] | None = None) -> SpatialOrder:
+    """The share of the power of exp(iθ) in its strongest spatial frequency (±k together), and that |k|.
 
-    `phase` is in radians, with the ring along the last axis and any batch shape. The share is 1 for a
-    pure wave or for synchrony (k = 0), and about 0.06 for noise on 100 sites. It doesn't depend on
-    where the circle is cut, and it works under `jit`, `vmap` and `grad`.
+    `phase` is in radians, with the sites along the last axis and any batch shape. They form a ring, or
+    a torus if `shape` gives its (rows, columns). The share is 1 for a pure wave or for synchrony
+    (k = 0), and about 0.06 for noise on 100 sites. It doesn't depend on where the circle is cut, and
+    it works under `jit`, `vmap` and `grad`.
     """
-    return over_last_axis("phase", _order_of_radians, phase)
+    if shape is not None:
+        if not isinstance(shape, tuple | list):
+            raise InputError(f"shape must be (rows, columns), got {shown(shape)}. Give the field's shape.")
+        shape = tuple(whole_number("Each side of shape", side, at_least=1) for side in shape)
+    return over_last_axis("phase", lambda radians: _order_of_radians(radians, shape), phase)
+
+
+def phase_synchrony(phase: Any) -> Any:
+    """Kuramoto's order parameter |mean exp(iθ)| over the last axis, whatever the order of the sites.
+
+    It is 1 when all phases agree, and about 0.9 / √N for noise.
+    """
+    return over_last_axis("phase", _synchrony_of_radians, phase)
+
+
+def _turns(phase: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
+    if phase.shape[-1] == 0:
+        raise InputError("phase must hold at least one site, got none. Give a field's phases.")
+    return wrapped(phase / (2 * jnp.pi))
+
+
+def _order_of_radians(phase: Float[Array, "*batch site"], shape: tuple[int, ...] | None) -> SpatialOrder:
+    return order_of_turns(_turns(phase), shape or phase.shape[-1:])
+
+
+def _synchrony_of_radians(phase: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
+    return synchrony_of_turns(_turns(phase))
+
+
+@partial(jax.jit, static_argnames="shape")
+def order_of_turns(turns: Float[Array, "*batch site"], shape: tuple[int, ...]) -> SpatialOrder:
+    """`spatial_order` of angles in turns, in [−1/2, 1/2]."""
+    batch, sites, axes = turns.shape[:-1], turns.shape[-1], tuple(range(-len(shape), 0))
+    if math.prod(shape) != sites:
+        raise InputError(f"shape must hold the {sites} sites of phase, got {shape}. Give the field's shape.")
+    waves = [jnp.fft.rfftn(part.reshape(*batch, *shape), axes=axes) for part in cos_sin(turns)]
+    half = (..., slice(shape[-1] // 2 + 1))
+    is_own_opposite = np.all([2 * k % side == 0 for k, side in zip(np.indices(shape), shape, strict=True)], 0)
+    power = np.where(is_own_opposite, 1, 2)[half] * sum(wave.real**2 + wave.imag**2 for wave in waves)
+    strongest = power.max(axes, keepdims=True)
+    # argmax is several times slower on a CPU.
+    wavenumber = jnp.where(power == strongest, distances(shape)[half].astype(turns.dtype), jnp.inf).min(axes)
+    share = jnp.minimum(strongest.reshape(batch) / float(sites) ** 2, 1)
+    return SpatialOrder(share, jnp.where(jnp.isnan(share), jnp.nan, wavenumber))
 
 
 @jax.jit
-def _order_of_radians(phase: Float[Array, "*batch site"]) -> SpatialOrder:
-    if phase.shape[-1] == 0:
-        raise InputError("phase must hold at least one site, got none. Give the phases round a ring.")
-    return order_of_turns(wrapped(phase / (2 * jnp.pi)))
-
-
-def order_of_turns(turns: Float[Array, "*batch site"]) -> SpatialOrder:
-    """`spatial_order` of angles in turns, in [−1/2, 1/2]."""
-    sites = turns.shape[-1]
-    waves = [jnp.fft.rfft(part) for part in cos_sin(turns)]
-    k = jnp.arange(sites // 2 + 1)
-    both_ways = jnp.where((k == 0) | (2 * k == sites), 1, 2)
-    power = both_ways * sum(wave.real**2 + wave.imag**2 for wave in waves)
-    strongest = power.max(-1, keepdims=True)
-    # argmax is several times slower on a CPU.
-    wavenumber = jnp.where(power == strongest, k, sites).min(-1) % sites
-    return SpatialOrder(jnp.minimum(strongest[..., 0] / float(sites) ** 2, 1), wavenumber)
+def synchrony_of_turns(turns: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
+    """`phase_synchrony` of angles in turns, in [−1/2, 1/2]."""
+    cos, sin = cos_sin(turns)
+    return jnp.minimum(jnp.hypot(cos.mean(-1), sin.mean(-1)), 1)

@@ -1,29 +1,48 @@
 """A field: EI pairs and the coupling between them."""
 
 import json
+import math
+import zlib
+from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from typing import Any, get_args
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxfield.checks import InputError, choice, number, shown
-from jaxfield.model.coupling import COUPLERS, MexicanHatRing, circulant
+from jaxfield.model.coupling import (
+    COUPLERS,
+    BalancedRandom,
+    Coupling,
+    GivenKernel,
+    GivenMatrix,
+    Lattice,
+    MexicanHat,
+    circulant,
+)
+from jaxfield.model.matrices import square_matrix
 from jaxfield.model.pair import EIPair
+from jaxfield.model.weights import Weights
 
-_PAPER_RING = {"b2": 1.0, "d1": 5.0, "strength": 8.0, "sites": 100}
+Kernel = Callable[[NDArray[np.float64]], ArrayLike]
+_PAPER_HAT = {"b2": 1.0, "d1": 5.0}
+_PAPER_SITES = 100
+# By the number of dimensions. A site of a sheet has many more neighbours.
+_DEFAULT_STRENGTH = {1: 8.0, 2: 1.0}
 _MOST_SITES_IN_A_MATRIX = 16_384
 
 
 @dataclass(frozen=True, repr=False)
 class Field:
-    """Identical EI pairs, linearly coupled. Make one with `Field.ring`.
+    """Identical EI pairs, linearly coupled. Make one with `ring`, `torus`, `from_matrix` or `random`.
 
     Everything here is computed in NumPy float64, whatever a run's precision: coupler F's growth rate
     is the difference of two numbers that agree to four digits.
     """
 
-    _coupling: MexicanHatRing
+    _coupling: Coupling
     pair: EIPair
     name: str
 
@@ -34,44 +53,112 @@ class Field:
         *,
         b1: float | None = None,
         d2: float | None = None,
-        b2: float = 1.0,
-        d1: float = 5.0,
-        strength: float = 8.0,
-        sites: int = 100,
+        b2: float | None = None,
+        d1: float | None = None,
+        kernel: Kernel | None = None,
+        strength: float | None = None,
+        sites: int = _PAPER_SITES,
         pair: EIPair | None = None,
         name: str | None = None,
     ) -> "Field":
         """A ring with C_kj = strength · (b1 exp(−(x/d1)²) − b2 exp(−(x/d2)²)) and a zero diagonal.
 
-        Give one of the paper's couplers, "A" to "G", or else `b1` and `d2`. The distance x and the
-        widths are in sites, and `strength` is in 1/s. `name` labels the field in results and figures.
+        Give one of the paper's couplers, "A" to "G", or else `b1` and `d2`. By default b2 = 1, d1 = 5
+        and strength = 8 /s. The distance x and the widths are in sites. `name` labels the field in
+        results and figures.
+
+        Or give `kernel`, a function of a NumPy array of distances. Then C_kj = strength · kernel(x),
+        `strength` is 1 by default, and the diagonal is zero as before.
         """
-        if coupler is not None:
-            coupler = choice("coupler", coupler, COUPLERS)
-            if b1 is not None or d2 is not None:
-                raise InputError(f"coupler={coupler!r} sets b1 and d2. Give the coupler or those, not both.")
-            b1, d2 = COUPLERS[coupler]["b1"], COUPLERS[coupler]["d2"]
-        if b1 is None or d2 is None:
-            raise InputError(f"A ring needs a coupler ('A' to 'G') or both b1 and d2, got {b1=}, {d2=}.")
+        hat = {"b1": b1, "d2": d2, "b2": b2, "d1": d1}
+        return cls._named(*_lattice((sites,), coupler, hat, kernel, strength), pair, name)
+
+    @classmethod
+    def torus(
+        cls,
+        coupler: str | None = None,
+        *,
+        shape: int | tuple[int, int] = (64, 64),
+        b1: float | None = None,
+        d2: float | None = None,
+        b2: float | None = None,
+        d1: float | None = None,
+        kernel: Kernel | None = None,
+        strength: float | None = None,
+        pair: EIPair | None = None,
+        name: str | None = None,
+    ) -> "Field":
+        """A sheet of (rows, columns) sites with joined edges, coupled like a `ring` by Euclidean distance.
+
+        `strength` is 1 /s by default, since a site has many more neighbours here. With that, coupler B
+        grows about as fast as on the paper's ring. Sites are numbered row by row.
+        """
+        sides = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
+        if len(sides) != 2:
+            raise InputError(f"shape must be (rows, columns), got {shown(shape)}. Give two numbers.")
+        hat = {"b1": b1, "d2": d2, "b2": b2, "d1": d1}
+        return cls._named(*_lattice(sides, coupler, hat, kernel, strength), pair, name)
+
+    @classmethod
+    def from_matrix(cls, matrix: Any, *, pair: EIPair | None = None, name: str | None = None) -> "Field":
+        """Any real square matrix of up to 4,096 sites. C[k, j] is the coupling from j to k, in 1/s.
+
+        The diagonal is kept: C[k, k] lowers site k's damping by that much. Entropy and spatial order
+        read the sites in their order, as if round a ring. Phase synchrony doesn't depend on the order.
+        """
+        weights = Weights(square_matrix("matrix", matrix))
+        return cls._named(GivenMatrix(weights=weights), f"matrix {weights.checksum[:6]}", pair, name)
+
+    @classmethod
+    def random(
+        cls,
+        sites: int = _PAPER_SITES,
+        *,
+        strength: float = 20.0,
+        excitatory_fraction: float = 0.8,
+        seed: int = 0,
+        pair: EIPair | None = None,
+        name: str | None = None,
+    ) -> "Field":
+        """A random network in which each site's excitation and inhibition cancel exactly.
+
+        The first `excitatory_fraction` of the sites only excite, and the rest only inhibit. Weights are
+        exponentially distributed, and the eigenvalues fill a disc of radius about `strength`, in 1/s.
+        ‖C‖, which limits the step, is √N times that.
+        """
+        network = BalancedRandom(
+            sites=sites, strength=strength, excitatory_fraction=excitatory_fraction, seed=seed
+        )
+        usual = {"sites": _PAPER_SITES, "strength": 20, "excitatory_fraction": 0.8}
+        return cls._named(network, "random" + _changes(vars(network), usual), pair, name)
+
+    @classmethod
+    def _named(cls, coupling: Coupling, default_name: str, pair: Any, name: Any) -> "Field":
         if pair is not None and not isinstance(pair, EIPair):
             raise InputError(f"pair must be an EIPair, got {shown(pair)}. Make one with EIPair(...).")
         if name is not None and not (isinstance(name, str) and name and name.isprintable()):
             raise InputError(f"name must be one line of text, got {shown(name)}. Give a short label.")
-        coupling = MexicanHatRing(b1=b1, d2=d2, b2=b2, d1=d1, strength=strength, sites=sites)
         pair = pair or EIPair()
-        return cls(coupling, pair, name or _default_name(coupler, coupling, pair))
+        return cls(coupling, pair, name or default_name + _changes(asdict(pair), asdict(EIPair())))
 
     def __repr__(self) -> str:
         return f"<Field {self.name!r}: {self.sites} sites, growth rate {self.growth_rate:.6g} /s>"
 
     @property
+    def shape(self) -> tuple[int, ...]:
+        """(rows, columns) for a torus, and otherwise (N,)."""
+        return self._coupling.shape
+
+    @property
     def sites(self) -> int:
         """N, the number of pairs."""
-        return self._coupling.sites
+        return math.prod(self.shape)
 
     @property
     def kernel(self) -> NDArray[np.float64]:
-        """The coupling from the site 0, 1, …, N − 1 places further round the ring, in 1/s."""
+        """The coupling from the site 0, 1, … places further along each axis of a ring or torus, in 1/s."""
+        if not isinstance(self._coupling, Lattice):
+            raise InputError(f"Field {self.name!r} is a network, which has no kernel. Use its matrix.")
         return self._coupling.kernel()
 
     @property
@@ -82,17 +169,35 @@ class Field:
                 f"The whole matrix is given for up to {_MOST_SITES_IN_A_MATRIX:,} sites, and this field has "
                 f"{self.sites:,}. Use its kernel, which is the first row."
             )
-        return circulant(self.kernel)
-
-    @property
-    def spectrum(self) -> NDArray[np.float64]:
-        """The uninhibited growth rate of the wave with 0, 1, …, N // 2 cycles round the ring, in 1/s."""
-        return np.fft.rfft(self.kernel).real - self.pair.damping
+        coupling = self._coupling
+        return circulant(coupling.kernel()) if isinstance(coupling, Lattice) else coupling.matrix()
 
     @cached_property
+    def spectrum(self) -> NDArray[Any]:
+        """eig(C) − λ, in 1/s: the modes' growth rates without inhibition.
+
+        On a ring, for the waves with 0, 1, …, N // 2 cycles. On a torus, likewise along both axes. For
+        a network, all N complex values, the fastest first.
+        """
+        if is_lattice(self):
+            values = np.fft.rfftn(self.kernel).real[: self.shape[0] // 2 + 1]
+        else:
+            values = np.sort_complex(np.linalg.eigvals(self.matrix))[::-1]
+        rates = values - self.pair.damping
+        rates.flags.writeable = False
+        return rates
+
+    @property
     def growth_rate(self) -> float:
         """λ* = max Re eig(C) − λ, in 1/s. Without inhibition the amplitude grows when it is positive."""
-        return float(self.spectrum.max())
+        return float(self.spectrum.real.max())
+
+    @cached_property
+    def _norm(self) -> float:
+        if is_lattice(self):
+            return float(np.abs(self.spectrum + self.pair.damping).max())
+        matrix = self.matrix
+        return math.sqrt(np.linalg.eigvalsh(matrix.T @ matrix)[-1])
 
     def delta_for(self, bound: float) -> float:
         """The δ = λ* − Λ* at which full inhibition leaves the growth rate `bound` (Λ*), in 1/s."""
@@ -106,28 +211,72 @@ class Field:
 
     def to_json(self) -> str:
         """The whole field as text, as results record it. `Field.from_json` reads it back."""
-        return json.dumps(
-            {"kind": "ring", "name": self.name, **asdict(self._coupling), "pair": asdict(self.pair)},
-            ensure_ascii=False,
-        )
+        values = dict(vars(self._coupling))
+        if "weights" in values:
+            values = values["weights"].to_plain()
+        plain = {"kind": self._coupling.kind, "name": self.name, **values, "pair": asdict(self.pair)}
+        return json.dumps(plain, ensure_ascii=False)
 
     @classmethod
     def from_json(cls, text: str) -> "Field":
         """The field that `to_json` wrote, such as a run's `attrs["field"]`."""
         try:
-            description = json.loads(text)
-            choice("kind of field", description.pop("kind"), ["ring"])
-            return cls.ring(pair=EIPair(**description.pop("pair")), **description)
-        except (json.JSONDecodeError, KeyError, TypeError, AttributeError) as error:
+            plain = json.loads(text)
+            kind = {each.kind: each for each in get_args(Coupling)}[plain.pop("kind")]
+            pair, name = EIPair(**plain.pop("pair")), plain.pop("name")
+            coupling = kind(weights=Weights.from_plain(plain)) if "values" in plain else kind(**plain)
+        except (ValueError, KeyError, TypeError, AttributeError, zlib.error) as error:
             raise InputError(f"{shown(text)} is not a field. Give the text from Field.to_json.") from error
+        return cls._named(coupling, name, pair, name)
 
 
-def _default_name(coupler: str | None, coupling: MexicanHatRing, pair: EIPair) -> str:
-    """The coupler's letter and whatever differs from the paper."""
-    paper = {**_PAPER_RING, **COUPLERS.get(coupler or "", {}), **asdict(EIPair())}
-    values = {**asdict(coupling), **asdict(pair)}
-    changes = [f"{key}={value:.10g}" for key, value in values.items() if value != paper.get(key)]
-    return " ".join([coupler or "ring", *changes])
+def _lattice(
+    shape: tuple[int, ...], coupler: str | None, hat: dict[str, Any], kernel: Any, strength: Any
+) -> tuple[Lattice, str]:
+    """A ring's or a torus's coupling, with a name that says what differs from the paper."""
+    hat = {key: value for key, value in hat.items() if value is not None}
+    lattice: Lattice
+    if kernel is not None:
+        if coupler is not None or hat:
+            other = "coupler" if coupler is not None else next(iter(hat))
+            raise InputError(f"kernel replaces the Mexican hat, so {other} has no effect. Give one of them.")
+        lattice = GivenKernel.sampled(kernel, shape, 1.0 if strength is None else strength)
+        label = f"kernel {lattice.weights.checksum[:6]}"
+    else:
+        usual = {**_PAPER_HAT, "strength": _DEFAULT_STRENGTH[len(shape)]}
+        if coupler is not None:
+            coupler = choice("coupler", coupler, COUPLERS)
+            if hat.keys() & {"b1", "d2"}:
+                raise InputError(f"coupler={coupler!r} sets b1 and d2. Give the coupler or those, not both.")
+            usual |= COUPLERS[coupler]
+        elif not hat.keys() >= {"b1", "d2"}:
+            raise InputError(f"A field needs a coupler ('A' to 'G') or both b1 and d2, got {hat or 'none'}.")
+        values = usual | hat | ({} if strength is None else {"strength": strength})
+        lattice = MexicanHat(**values, shape=shape)
+        changes = _changes({key: x for key, x in vars(lattice).items() if key != "shape"}, usual)
+        label = (coupler or "hat") + changes
+    if len(shape) == 2:
+        return lattice, "{} torus {}x{}".format(label, *lattice.shape)
+    return lattice, label + _changes({"sites": lattice.shape[0]}, {"sites": _PAPER_SITES})
+
+
+def _changes(values: dict[str, Any], usual: dict[str, Any]) -> str:
+    return "".join(f" {key}={value:.10g}" for key, value in values.items() if value != usual.get(key))
+
+
+def is_lattice(field: Field) -> bool:
+    """Whether the field is a ring or a torus, whose modes are waves."""
+    return isinstance(field._coupling, Lattice)
+
+
+def coupling_norm(field: Field) -> float:
+    """‖C‖, the largest singular value, in 1/s."""
+    return field._norm
+
+
+def fastest_growth(field: Field) -> float:
+    """A rate that no growth passes. An asymmetric network can outrun λ* for a while."""
+    return field.growth_rate if is_lattice(field) else coupling_norm(field) - field.pair.damping
 
 
 def as_field(field: object) -> Field:

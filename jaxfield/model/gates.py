@@ -1,11 +1,36 @@
 """The built-in inhibitions. A gate g turns one member's amplitudes into extra damping δ·g at each site."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-Gate = Callable[..., Array]
+from jaxfield.checks import InputError, shown
+
+
+@dataclass(frozen=True)
+class StatefulGate:
+    """A gate with a memory of its own, which may be any pytree of arrays.
+
+    Args:
+        init: `init(amplitude)` gives one member's first memory.
+        step: `step(amplitude, memory, dt, **parameters)` gives g for the next `dt` seconds, and the
+            memory after them. It may be called several times in a scheme's step.
+    """
+
+    init: Callable[[Array], Any]
+    step: Callable[..., tuple[Array, Any]]
+
+    def __post_init__(self) -> None:
+        for name, function in vars(self).items():
+            if not callable(function):
+                raise InputError(f"{name} must be a function, got {shown(function)}. Give one.")
+
+
+Gate = Callable[..., Array] | StatefulGate
 
 
 def no_inhibition(amplitude: Float[Array, "site"], threshold: ArrayLike = 0.0) -> Float[Array, "site"]:
@@ -28,7 +53,80 @@ def saturation(amplitude: Float[Array, "site"], threshold: ArrayLike) -> Float[A
     return 1 / (1 + jnp.maximum(0, threshold - amplitude))
 
 
-GATES: dict[str, Gate] = {"none": no_inhibition, "static": static, "binary": binary, "saturation": saturation}
+def _adapt(
+    amplitude: Float[Array, "site"],
+    memory: Float[Array, "site"],
+    dt: ArrayLike,
+    threshold: ArrayLike,
+    time_constant: ArrayLike = 0.05,
+    gain: ArrayLike = 0.5,
+) -> tuple[Float[Array, "site"], Float[Array, "site"]]:
+    excess = amplitude / jnp.maximum(threshold, 1e-12) - 1
+    later = jnp.clip(memory + excess * (dt / time_constant), 0, 1)
+    return jnp.clip((memory + later) / 2 + gain * excess, 0, 1), later
+
+
+homeostatic = StatefulGate(init=jnp.zeros_like, step=_adapt)
+"""g = m + gain · (Z/z* − 1) and τ dm/dt = Z/z* − 1, with m starting at 0 and both kept in [0, 1].
+
+z* is `threshold` and τ is `time_constant`, 0.05 s by default. A site whose m stays off its limits has a
+time-averaged amplitude of exactly z*. `gain` is 0.5 by default. At 0 the rule is purely slow, and the
+amplitude then swings about z* without settling, as prey does under a predator.
+"""
+
+GATES: dict[str, Gate] = {
+    "none": no_inhibition,
+    "static": static,
+    "binary": binary,
+    "saturation": saturation,
+    "homeostatic": homeostatic,
+}
+
+
+def checked_gate(inhibition: Any) -> Gate:
+    """`inhibition`, if it is a gate of either kind."""
+    if not (callable(inhibition) or isinstance(inhibition, StatefulGate)):
+        raise InputError(f"inhibition must be a gate, got {shown(inhibition)}. Give one, such as jf.binary.")
+    return inhibition
+
+
+def first_memory(gate: Gate, amplitude: Float[Array, "site"]) -> Any:
+    """The gate's memory at the start, with its floats in the run's precision. A plain gate's is None."""
+
+    def as_array(leaf: Any) -> Array:
+        dtype = jnp.result_type(leaf)
+        return jnp.asarray(leaf, amplitude.dtype if jnp.issubdtype(dtype, jnp.floating) else dtype)
+
+    return jax.tree.map(as_array, gate.init(amplitude)) if isinstance(gate, StatefulGate) else None
+
+
+def respond(
+    gate: Gate, amplitude: Float[Array, "site"], memory: Any, dt: ArrayLike, keywords: Mapping[str, Any]
+) -> tuple[Float[Array, "site"], Any]:
+    """g for the next `dt` seconds and the memory after them, for a gate of either kind."""
+    level: Any
+    if isinstance(gate, StatefulGate):
+        answer = gate.step(amplitude, memory, jnp.asarray(dt, amplitude.dtype), **keywords)
+        if not (isinstance(answer, tuple) and len(answer) == 2 and _form(answer[1]) == _form(memory)):
+            raise InputError(
+                f"The gate's step must return (g, memory), with memory shaped like init's, "
+                f"{jax.tree.map(jnp.shape, memory)}. Got {jax.tree.map(jnp.shape, answer)}."
+            )
+        level = answer[0]
+        memory = jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), answer[1], memory)
+    else:
+        level = gate(amplitude, **keywords)
+    if getattr(level, "shape", None) != amplitude.shape or jnp.iscomplexobj(level):
+        got = f"{level.dtype}{list(level.shape)}" if hasattr(level, "shape") else shown(level)
+        raise InputError(
+            f"The gate must return a real array of shape {amplitude.shape}, one value for each site, got "
+            f"{got}. Use jnp.full_like(amplitude, g) for a value that all sites share."
+        )
+    return jnp.asarray(level, amplitude.dtype), memory
+
+
+def _form(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def constant_level(gate: Gate) -> float | None:

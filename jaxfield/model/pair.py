@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 from jaxfield.checks import InputError, number
 
@@ -70,7 +71,7 @@ class EIPair:
         """[[a, b], [0, c]], which takes (dW_E, dW_I) to the noise on (u, v)."""
         return np.linalg.solve(self.basis, np.diag([self.sigma_e / self.tau_e, self.sigma_i / self.tau_i]))
 
-    def voltages(self, amplitude: ArrayLike, phase: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    def voltages(self, amplitude: Any, phase: Any) -> tuple[Any, Any]:
         """(E, I) from amplitudes and phases in radians. DataArrays keep their labels."""
         u, v = np.multiply(amplitude, np.cos(phase)), np.multiply(amplitude, np.sin(phase))
         (e_from_u, e_from_v), (_, i_from_v) = self.basis

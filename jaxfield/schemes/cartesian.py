@@ -10,10 +10,10 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
 from jaxfield.measures.turns import angle, cos_sin
-from jaxfield.model.field import Field, as_field
+from jaxfield.model.field import Field, as_field, is_lattice
 from jaxfield.model.gates import Gate, constant_level, no_inhibition
 from jaxfield.schemes.contract import Normals, Params, Scheme, State, checked_arguments
-from jaxfield.schemes.operators import Operator, ring_modes, ring_operator
+from jaxfield.schemes.operators import Operator, lattice_modes, propagator, wave_rates
 
 DEFAULT_STEP = 2.5e-4
 
@@ -25,6 +25,7 @@ class CartesianState(State):
 
     u: Any
     v: Any
+    memory: Any = None
 
     @property
     def amplitude(self) -> Float[Array, "*batch site"]:  # type: ignore[override]
@@ -41,9 +42,9 @@ class CartesianState(State):
 class _Cartesian(Scheme):
     rotation: Any  # cos ωΔt, sin ωΔt
 
-    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"]) -> CartesianState:
+    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"], memory: Any) -> State:
         cos, sin = cos_sin(turns)
-        return CartesianState(amplitude * cos, amplitude * sin)
+        return CartesianState(amplitude * cos, amplitude * sin, memory)
 
     def _rotated(self, u: Array, v: Array) -> tuple[Array, Array]:
         cos, sin = self.rotation
@@ -67,12 +68,22 @@ class Splitting(_Cartesian):
     noise_matrix: Any  # R^½ E √Δt / 2, by rows
 
     def advance(self, normals: Normals, state: CartesianState, params: Params) -> CartesianState:
+        return self._split_step(normals, state, params)[0]
+
+    def inhibition(self, normals: Normals, state: CartesianState, params: Params) -> Float[Array, "site"]:
+        return self._split_step(normals, state, params)[1]
+
+    def _split_step(
+        self, normals: Normals, state: CartesianState, params: Params
+    ) -> tuple[CartesianState, Float[Array, "site"]]:
         half_u, half_v = (first * normals[0] + second * normals[1] for first, second in self.noise_matrix)
-        before = jnp.exp(-self.dt / 2 * self._inhibition(state.amplitude, params))
+        early, memory = self._inhibit(state.amplitude, state.memory, self.dt / 2, params)
+        before = jnp.exp(-self.dt / 2 * early)
         u, v = self._rotated(before * state.u, before * state.v)
         free = CartesianState(self.propagator(u + half_u) + half_u, self.propagator(v + half_v) + half_v)
-        after = jnp.exp(-self.dt / 2 * self._inhibition(before * free.amplitude, params))
-        return CartesianState(after * free.u, after * free.v)
+        late, memory = self._inhibit(before * free.amplitude, memory, self.dt / 2, params)
+        after = jnp.exp(-self.dt / 2 * late)
+        return CartesianState(after * free.u, after * free.v, memory), (early + late) / 2
 
 
 @register_dataclass
@@ -80,7 +91,7 @@ class Splitting(_Cartesian):
 class Exact(_Cartesian):
     """The Ornstein-Uhlenbeck transition of a field whose gate is constant, exact for any Δt.
 
-    Each mode w = u + iv of the ring has its own rate μ, and moves to exp((μ − iω)Δt) w + η, with
+    Each mode w = u + iv of the lattice has its own rate μ, and moves to exp((μ − iω)Δt) w + η, with
 
         E|η|² = (a² + b² + c²) ∫ exp(2μs) ds        Eη² = (a² + (b + ic)²) ∫ exp(2(μ − iω)s) ds
 
@@ -125,29 +136,28 @@ def cartesian(
 ) -> Scheme:
     """The model's equation in (u, v), with the linear part propagated exactly.
 
-    With `no_inhibition` or `static` the whole step is exact, however long `dt` (in seconds) is. With
-    any other gate, keep δ·dt and ‖C‖·dt below 0.06.
+    On a ring or a torus with `no_inhibition` or `static`, the whole step is exact, however long `dt`
+    (in seconds) is. Otherwise keep δ·dt and ‖C‖·dt below 0.06.
     """
     field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
-    real, omega, sites = np.dtype(dtype).type, field.pair.angular_frequency, field.sites
-    common: dict[str, Any] = {"gate": gate, "sites": sites, "dtype": dtype, "dt": real(dt)}
+    real, omega = np.dtype(dtype).type, field.pair.angular_frequency
+    common: dict[str, Any] = {"gate": gate, "shape": field.shape, "dtype": dtype, "dt": real(dt)}
     common["rotation"] = (real(math.cos(omega * dt)), real(math.sin(omega * dt)))
     level = constant_level(gate)
-    if level is None:
+    if level is None or not is_lattice(field):
         cos, sin = math.cos(omega * dt / 2), math.sin(omega * dt / 2)
         noise = np.array([[cos, sin], [-sin, cos]]) @ field.pair.noise_matrix * math.sqrt(dt) / 2
         return Splitting(
             **common,
-            propagator=ring_operator(np.exp(field.spectrum * dt), sites, dtype),
+            propagator=propagator(field, dt, dtype),
             noise_matrix=tuple(tuple(row) for row in noise.astype(dtype)),
         )
     (a, b), (_, c) = field.pair.noise_matrix
-    wave = np.arange(sites)
     return Exact(
         **common,
         level=level,
-        modes=ring_modes(sites, dtype),
-        rates=field.spectrum[np.minimum(wave, sites - wave)].astype(dtype),
+        modes=lattice_modes(field.shape, dtype),
+        rates=wave_rates(field).ravel().astype(dtype),
         angular_frequency=real(omega),
         noise_power=real(a**2 + b**2 + c**2),
         noise_square=np.result_type(dtype, np.complex64).type(a**2 + complex(b, c) ** 2),

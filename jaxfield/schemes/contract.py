@@ -1,5 +1,6 @@
 """What every scheme offers: an `init` and a `step` for one member."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfield.checks import InputError, number, shown
 from jaxfield.measures.turns import radians
-from jaxfield.model.gates import Gate, no_inhibition
+from jaxfield.model.gates import Gate, checked_gate, first_memory, no_inhibition, respond
 from jaxfield.precision import dtype_name
 from jaxfield.schemes.noise import normals, start_draws
 
@@ -24,6 +25,7 @@ class State(ABC):
 
     amplitude: Any
     turns: Any
+    memory: Any
 
     @property
     def phase(self) -> Float[Array, "*batch site"]:
@@ -39,20 +41,27 @@ class Scheme(ABC):
     """
 
     gate: Gate = field(metadata={"static": True})
-    sites: int = field(metadata={"static": True})
+    shape: tuple[int, ...] = field(metadata={"static": True})
     dtype: str = field(metadata={"static": True})
     dt: Any
+
+    @property
+    def sites(self) -> int:
+        """N. A state's arrays have this length, on a torus too."""
+        return math.prod(self.shape)
 
     def init(self, key: Any, start_amplitude: ArrayLike = 0.0) -> State:
         """A state with Z uniform on (s, s + 1], s being `start_amplitude`, and θ uniform."""
         offset, turns = start_draws(key, self.sites, self.dtype)
-        return self._state(jnp.asarray(start_amplitude, self.dtype) + offset, turns)
+        amplitude = jnp.asarray(start_amplitude, self.dtype) + offset
+        return self._state(amplitude, turns, first_memory(self.gate, amplitude))
 
     def state(self, amplitude: ArrayLike, phase: ArrayLike) -> State:
         """The state with these amplitudes, and these phases in radians."""
         turns = jnp.asarray(phase, self.dtype) / (2 * jnp.pi)
         amplitude, turns = (jnp.broadcast_to(x, self.sites) for x in (amplitude, turns - jnp.round(turns)))
-        return self._state(amplitude.astype(self.dtype), turns)
+        amplitude = amplitude.astype(self.dtype)
+        return self._state(amplitude, turns, first_memory(self.gate, amplitude))
 
     def step(self, key: Any, state: State, params: Params) -> State:
         """The state one `dt` later. Each step needs a new key."""
@@ -62,19 +71,20 @@ class Scheme(ABC):
     def advance(self, normals: Normals, state: Any, params: Params) -> State:
         """`step`, given its noise: (ΔW_E, ΔW_I) at each site, scaled to unit variance."""
 
-    @abstractmethod
-    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"]) -> State: ...
+    def inhibition(self, normals: Normals, state: Any, params: Params) -> Float[Array, "site"]:
+        """The δ g that `advance` applies to each site, averaged over the step, in 1/s."""
+        return self._inhibit(state.amplitude, state.memory, self.dt, params)[0]
 
-    def _inhibition(self, amplitude: Float[Array, "site"], params: Params) -> Float[Array, "site"]:
-        """δ g(Z), in 1/s."""
+    @abstractmethod
+    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"], memory: Any) -> State: ...
+
+    def _inhibit(
+        self, amplitude: Float[Array, "site"], memory: Any, dt: Any, params: Params
+    ) -> tuple[Float[Array, "site"], Any]:
+        """δ g for the next `dt` seconds, and the gate's memory after them."""
         keywords = {name: value for name, value in params.items() if name != "delta"}
-        gate = jnp.asarray(self.gate(amplitude, **keywords))
-        if gate.shape != amplitude.shape:
-            raise InputError(
-                f"The gate must return one value for each site, shape {amplitude.shape}, got {gate.shape}. "
-                "Use jnp.full_like(amplitude, g) for a value that all sites share."
-            )
-        return self._delta(params) * gate.astype(self.dtype)
+        level, memory = respond(self.gate, amplitude, memory, dt, keywords)
+        return self._delta(params) * level, memory
 
     def _delta(self, params: Params) -> Float[Array, ""]:
         if "delta" not in params and self.gate is not no_inhibition:
@@ -84,12 +94,10 @@ class Scheme(ABC):
 
 def checked_arguments(gate: Any, dt: Any, dtype: Any) -> tuple[Gate, float, str]:
     """The arguments that every scheme takes, or an error."""
-    if not callable(gate):
-        raise InputError(f"inhibition must be a function, got {shown(gate)}. Give one, such as jf.binary.")
     dtype = dtype_name(dtype)
     if jax.dtypes.canonicalize_dtype(dtype).name != dtype:
         raise InputError(
             "A float64 scheme needs JAX's 64-bit mode, which is off. "
             "Call jax.config.update('jax_enable_x64', True) first."
         )
-    return gate, number("dt", dt, above=0), dtype
+    return checked_gate(gate), number("dt", dt, above=0), dtype

@@ -1,6 +1,8 @@
 """Multiplying the sites' values by a matrix, in the way that is cheapest for its size and symmetry."""
 
+import math
 from dataclasses import dataclass
+from dataclasses import field as attribute
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfield.model.coupling import circulant
+from jaxfield.model.field import Field, is_lattice
 
 # Above this many sites an FFT beats the matrix on a CPU.
 MOST_SITES_FOR_A_MATRIX = 512
@@ -50,42 +53,71 @@ class Halved:
 @register_dataclass
 @dataclass(frozen=True)
 class Fourier:
-    """A symmetric circulant matrix, by its eigenvalues, at a cost of N log N."""
+    """A symmetric convolution on a ring or a torus, by its eigenvalues, at a cost of N log N."""
 
     eigenvalues: ArrayLike
+    shape: tuple[int, ...] = attribute(metadata={"static": True})
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
-        return jnp.fft.irfft(jnp.fft.rfft(x) * self.eigenvalues, x.shape[-1])
+        axes = tuple(range(-len(self.shape), 0))
+        waves = jnp.fft.rfftn(x.reshape(*x.shape[:-1], *self.shape), axes=axes)
+        return jnp.fft.irfftn(waves * self.eigenvalues, self.shape, axes).reshape(x.shape)
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class Hartley:
-    """The matrix of `ring_modes`, by FFT."""
+    """The matrix of `lattice_modes`, by FFT."""
+
+    shape: tuple[int, ...] = attribute(metadata={"static": True})
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
-        waves = jnp.fft.fft(x, norm="ortho")
-        return waves.real - waves.imag
+        axes = tuple(range(-len(self.shape), 0))
+        waves = jnp.fft.fftn(x.reshape(*x.shape[:-1], *self.shape), axes=axes, norm="ortho")
+        return (waves.real - waves.imag).reshape(x.shape)
 
 
 Operator = Dense | Halved | Fourier | Hartley
 
 
-def ring_operator(eigenvalues: Float[np.ndarray, "wave"], sites: int, dtype: str) -> Operator:
-    """The matrix that scales the wave with k = 0 … N // 2 cycles round the ring by `eigenvalues[k]`."""
+def wave_rates(field: Field) -> Float[np.ndarray, "*wave"]:
+    """The growth rate of every wave on a ring or a torus, in the order of an FFT."""
+    return np.fft.fftn(field.kernel).real - field.pair.damping
+
+
+def coupling_operator(field: Field, dtype: str) -> Operator:
+    """C."""
+    if is_lattice(field):
+        return _convolution(wave_rates(field) + field.pair.damping, dtype)
+    return Dense(np.ascontiguousarray(field.matrix.T, dtype))
+
+
+def propagator(field: Field, dt: float, dtype: str) -> Operator:
+    """exp((C − λ) Δt)."""
+    if is_lattice(field):
+        return _convolution(np.exp(wave_rates(field) * dt), dtype)
+    from scipy.linalg import expm  # slow to import, and a ring never needs it
+
+    return Dense((math.exp(-field.pair.damping * dt) * expm(field.matrix.T * dt)).astype(dtype))
+
+
+def _convolution(eigenvalues: Float[np.ndarray, "*wave"], dtype: str) -> Operator:
+    shape, sites = eigenvalues.shape, eigenvalues.size
     if sites > MOST_SITES_FOR_A_MATRIX:
-        return Fourier(eigenvalues.astype(dtype))
-    matrix = circulant(np.fft.irfft(eigenvalues, sites))
+        return Fourier(eigenvalues[..., : shape[-1] // 2 + 1].astype(dtype), shape)
+    matrix = circulant(np.fft.ifftn(eigenvalues).real)
     # A GPU is limited by the number of kernels that it launches, not by the arithmetic.
-    if sites % 2 or jax.default_backend() != "cpu":
+    if shape[0] % 2 or jax.default_backend() != "cpu":
         return Dense(matrix.astype(dtype))
     near, far = np.split(matrix[: sites // 2], 2, axis=1)
     return Halved(((near + far) / 2).astype(dtype), ((near - far) / 2).astype(dtype))
 
 
-def ring_modes(sites: int, dtype: str) -> Operator:
-    """The Hartley transform: the ring's real, orthonormal eigenvectors. It is its own inverse."""
+def lattice_modes(shape: tuple[int, ...], dtype: str) -> Operator:
+    """The Hartley transform: a lattice's real, orthonormal eigenvectors. It is its own inverse."""
+    sites = math.prod(shape)
     if sites > MOST_SITES_FOR_A_MATRIX:
-        return Hartley()
-    angle = 2 * np.pi * np.outer(np.arange(sites), np.arange(sites)) / sites
+        return Hartley(shape)
+    places = np.indices(shape).reshape(len(shape), sites)
+    angle = 2 * np.pi * (places.T / shape) @ places
     return Dense(((np.cos(angle) + np.sin(angle)) / np.sqrt(sites)).astype(dtype))

@@ -13,7 +13,7 @@ from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.model.field import Field, as_field
 from jaxfield.model.gates import Gate, no_inhibition
 from jaxfield.schemes.contract import Normals, Params, Scheme, State, checked_arguments
-from jaxfield.schemes.operators import Operator, ring_operator
+from jaxfield.schemes.operators import Operator, coupling_operator
 
 PAPER_STEP = 5e-5
 
@@ -25,6 +25,7 @@ class PolarState(State):
 
     amplitude: Any
     turns: Any
+    memory: Any = None
 
 
 @register_dataclass
@@ -47,8 +48,8 @@ class Polar(Scheme):
     anisotropy: Any  # a² + b² − c², or 0 for the drift as printed
     least_amplitude: Any
 
-    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"]) -> PolarState:
-        return PolarState(amplitude, turns)
+    def _state(self, amplitude: Float[Array, "site"], turns: Float[Array, "site"], memory: Any) -> State:
+        return PolarState(amplitude, turns, memory)
 
     def advance(self, normals: Normals, state: PolarState, params: Params) -> PolarState:
         z, dt = state.amplitude, self.dt
@@ -60,7 +61,8 @@ class Polar(Scheme):
         over_z = 1 / jnp.maximum(z, self.least_amplitude)
 
         var_t = var_u * sin**2 + var_v * cos**2 - 2 * cov_uv * sin * cos
-        drift = var_t / 2 * over_z - (self.damping + self._inhibition(z, params)) * z
+        inhibition, memory = self._inhibit(z, state.memory, dt, params)
+        drift = var_t / 2 * over_z - (self.damping + inhibition) * z
         new_z = z + drift * dt + (cos * push_u + sin * push_v)
 
         minus_cov_rt = self.anisotropy * sin * cos - cov_uv * (cos**2 - sin**2)
@@ -68,7 +70,7 @@ class Polar(Scheme):
         new_turns = state.turns + (turning - self.angular_frequency * dt) * (1 / math.tau)
 
         # A site that crosses the origin comes out on the opposite side.
-        return PolarState(jnp.abs(new_z), wrapped(jnp.where(new_z < 0, new_turns + 0.5, new_turns)))
+        return PolarState(jnp.abs(new_z), wrapped(jnp.where(new_z < 0, new_turns + 0.5, new_turns)), memory)
 
 
 def polar(
@@ -100,10 +102,10 @@ def _polar(field: Field, gate: Gate, dt: float, dtype: Any, *, as_published: boo
     spread = math.sqrt(dt / PAPER_STEP if as_published else dt)
     return Polar(
         gate=gate,
-        sites=field.sites,
+        shape=field.shape,
         dtype=dtype,
         dt=real(dt),
-        coupling=ring_operator(field.spectrum + pair.damping, field.sites, dtype),
+        coupling=coupling_operator(field, dtype),
         damping=real(pair.damping),
         angular_frequency=real(pair.angular_frequency),
         noise_matrix=(real(a * spread), real(b * spread), real(c * spread)),

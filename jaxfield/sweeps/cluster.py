@@ -1,5 +1,6 @@
 """Computing a sweep's blocks on Dask workers, which need the package but no shared disk."""
 
+import math
 import pickle
 import threading
 from collections.abc import Iterator
@@ -85,7 +86,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
         def submit(block: Block) -> "Future[Arrays]":
             # Sent as bytes, or Dask would search every block for tasks of its own.
             future = executor.submit(_compute_on_worker, cloudpickle.dumps(block))
-            future.add_done_callback(lambda done: done.cancelled() or report(block.size[0] * block.size[1]))
+            future.add_done_callback(lambda done: report(0 if done.cancelled() else math.prod(block.size)))
             return future
 
         try:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,12 +11,13 @@ import numpy as np
 
 from jaxfield.checks import InputError
 from jaxfield.files.results import check_format
-from jaxfield.files.writing import write_whole
+from jaxfield.files.writing import check_writable, write_whole
+from jaxfield.model.field import Field
 from jaxfield.sweeps.pieces import PIECE_NAME, DamagedError, Piece, read_piece
-from jaxfield.sweeps.request import Request, digest
+from jaxfield.sweeps.request import Request, digest, outline
 from jaxfield.sweeps.tally import Tally
 
-INDEX, PIECES, RESULT, TABLE = "sweep.json", "pieces", "result.nc", "table.csv"
+INDEX, PIECES, FIELDS, RESULT, TABLE = "sweep.json", "pieces", "fields", "result.nc", "table.csv"
 
 
 def piece_names(folder: Path) -> list[str]:
@@ -42,6 +44,22 @@ def read_index(folder: Path) -> dict[str, Any]:
     if index.pop("checksum", None) != digest(index):
         raise DamagedError("altered")
     return index
+
+
+def write_field(folder: Path, whole: Field) -> None:
+    """Keep a field's weights, if it has any, in a file of their own, since they may be large."""
+    if "checksum" in (plain := outline(whole)) and _read_field(folder, plain) is None:
+        check_writable(folder / FIELDS)
+        write_whole(folder / FIELDS / f"{digest(plain)}.json", whole.to_json().encode())
+
+
+def _read_field(folder: Path, plain: dict[str, Any]) -> Field | None:
+    if "checksum" not in plain:
+        return Field.from_json(json.dumps(plain))
+    with suppress(OSError, ValueError):
+        whole = Field.from_json((folder / FIELDS / f"{digest(plain)}.json").read_bytes().decode())
+        return whole if outline(whole) == plain else None
+    return None
 
 
 @dataclass
@@ -111,4 +129,12 @@ class Folder:
         if self.description is None:
             state = self.damage_report() if self.damage else f"{self.path} holds no sweep."
             raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
-        return Request.from_plain(self.description["request"])
+        plain, fields = self.description["request"], []
+        for each in plain["fields"]:
+            if (whole := _read_field(self.path, each)) is None:
+                raise InputError(
+                    f"The weights of field {each['name']!r} in {self.path / FIELDS} are missing or damaged. "
+                    "Run the sweep again, which restores them and keeps its results."
+                )
+            fields.append(whole)
+        return Request.from_plain(plain, tuple(fields))

@@ -1,19 +1,20 @@
 """Whether a new request may add to the results in a folder."""
 
-import json
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfield.ensemble.grid import label
 from jaxfield.ensemble.inhibition import Inhibition
 from jaxfield.ensemble.job import Job
+from jaxfield.model.gates import Gate, StatefulGate, first_memory, respond
 from jaxfield.precision import computing_in
-from jaxfield.sweeps.request import Request
 
 _CELLS_PROBED = 16
 _PROBE_SCALES = np.geomspace(1e-2, 1e9, 34)
+_PROBE_STEPS = np.geomspace(1e-5, 1e-1, 13)
 # Wide enough for the rounding of another device or JAX version.
 _PROBE_TOLERANCE = 2e-5
 
@@ -43,7 +44,7 @@ def _answers(
     def means(centres: jax.Array, widths: jax.Array, values: dict[str, jax.Array]) -> jax.Array:
         def mean(around: Any) -> jax.Array:
             amplitude = jnp.abs(around[0] + around[1] * (scatter - 0.5).astype(dtype))
-            return jnp.mean((0.5 + weights).astype(dtype) * inhibition(amplitude, **values))
+            return jnp.mean((0.5 + weights).astype(dtype) * _level(inhibition.gate, amplitude, values))
 
         return jax.lax.map(mean, (centres, widths))
 
@@ -58,6 +59,19 @@ def _answers(
     return answers
 
 
+def _level(gate: Gate, amplitude: jax.Array, values: dict[str, jax.Array]) -> jax.Array:
+    """g. For a gate with a memory, its mean over ever longer steps while the amplitudes move along."""
+    if not isinstance(gate, StatefulGate):
+        return respond(gate, amplitude, None, 0.0, values)[0]
+
+    def step(carry: Any, dt: jax.Array) -> tuple[Any, jax.Array]:
+        level, memory = respond(gate, *carry, dt, values)
+        return (jnp.roll(carry[0], 1), memory), level
+
+    start = amplitude, first_memory(gate, amplitude)
+    return jax.lax.scan(step, start, _PROBE_STEPS.astype(amplitude.dtype))[1].mean(0)
+
+
 def _behaves_the_same(job: Job, probes: list[dict[str, Any]]) -> bool:
     for sites in {probe["sites"] for probe in probes} & {field.sites for field in job.grid.fields}:
         stored = [probe for probe in probes if probe["sites"] == sites]
@@ -70,35 +84,39 @@ def _behaves_the_same(job: Job, probes: list[dict[str, Any]]) -> bool:
     return True
 
 
-def differences(
-    job: Job, request: Request, stored: Request, fields: dict[str, Any], probes: list[dict[str, Any]]
-) -> list[str]:
-    """Each way in which `request` conflicts with a folder's latest request, known fields and gate."""
-    found = []
+def _labels(request: dict[str, Any]) -> dict[str, list[str]]:
+    numbers = {name: [label(value) for value in values] for name, values in request["values"]}
+    return {"field": [field["name"] for field in request["fields"]], **numbers}
+
+
+def differences(job: Job, request: dict[str, Any], description: dict[str, Any]) -> list[str]:
+    """Each way in which a plain request conflicts with a folder's latest request, fields and gate."""
+    stored, found = description["request"], []
 
     def compare(name: str, there: Any, here: Any) -> None:
         if there != here:
             found.append(f"{name} is {there} there and {here} here")
 
-    for name in dict.fromkeys([*stored.settings, *request.settings]):
+    for name in dict.fromkeys([*stored["settings"], *request["settings"]]):
         if name != "inhibition":
-            compare(name, stored.settings.get(name, "unset"), request.settings.get(name, "unset"))
-    old, new = stored.grid.labels, request.grid.labels
+            compare(name, stored["settings"].get(name, "unset"), request["settings"].get(name, "unset"))
+    old, new = _labels(stored), _labels(request)
     compare("the list of parameters", *(", ".join(sorted(set(names) - {"field"})) for names in (old, new)))
     for name in old.keys() & new.keys():
-        is_axis_in_both = name in stored.grid.axes and name in request.grid.axes
+        is_axis_in_both = name in stored["axes"] and name in request["axes"]
         if not is_axis_in_both and not set(old[name]) & set(new[name]):
             compare(name, ", ".join(old[name]), ", ".join(new[name]))
-    for field in request.grid.fields:
-        for key, value in json.loads(field.to_json()).items():
-            compare(f"{key} of field {field.name}", fields.get(field.name, {key: value}).get(key), value)
+    for field in request["fields"]:
+        known = description["fields"].get(field["name"], field)
+        for key, value in field.items():
+            compare(f"{key} of field {field['name']}", known.get(key, "unset"), value)
 
-    there, here = stored.settings["inhibition"], request.settings["inhibition"]
-    comparable = stored.grid.gate_parameters == request.grid.gate_parameters
+    there, here = stored["settings"]["inhibition"], request["settings"]["inhibition"]
+    comparable = old.keys() - {"delta", "bound"} == new.keys() - {"delta", "bound"}
     if there != here and ({there, here} & {"none", "static"} or not comparable):
         # Those two are stepped in a way of their own, so even an equal gate gives other numbers.
         compare("inhibition", there, here)
-    elif comparable and not _behaves_the_same(job, probes):
+    elif comparable and not _behaves_the_same(job, description["gate_probes"]):
         compare("inhibition", there, here)
         found += [f"the gate {here!r} behaves differently from the one used there"] * (there == here)
     return found

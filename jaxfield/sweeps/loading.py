@@ -31,10 +31,9 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if folder.damage:
         warn(folder.damage_report())
     if unfinished := int((~result["finished"]).sum()):
+        earlier = f" {RESULT} there holds its last finished state." if (path / RESULT).exists() else ""
         warn(
-            f"The sweep in {path} is unfinished: {unfinished} of {result['finished'].size} cells lack members. "
-            "Run it again to go on."
-            + f" {RESULT} there holds its last finished state."
-            * (path / RESULT).exists()
+            f"The sweep in {path} is unfinished: {unfinished} of {result['finished'].size} cells lack "
+            f"members. Run it again to go on.{earlier}"
         )
     return result

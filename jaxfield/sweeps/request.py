@@ -18,6 +18,11 @@ def digest(description: Any) -> str:
     return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
 
 
+def outline(field: Field) -> dict[str, Any]:
+    """A field as a folder's description has it. Weights are there by their checksum alone."""
+    return {key: value for key, value in json.loads(field.to_json()).items() if key != "values"}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Request:
     """Which cells, how many members of each, and under what settings."""
@@ -49,7 +54,7 @@ class Request:
         """As the stored format has it."""
         return {
             "settings": self.settings,
-            "fields": [json.loads(field.to_json()) for field in self.grid.fields],
+            "fields": [outline(field) for field in self.grid.fields],
             "values": [[name, list(values)] for name, values in self.grid.values.items()],
             "axes": list(self.grid.axes),
             "members": self.members,
@@ -58,8 +63,7 @@ class Request:
         }
 
     @classmethod
-    def from_plain(cls, plain: dict[str, Any]) -> "Request":
-        fields = tuple(Field.from_json(json.dumps(field)) for field in plain["fields"])
+    def from_plain(cls, plain: dict[str, Any], fields: tuple[Field, ...]) -> "Request":
         return cls(
             settings=plain["settings"],
             grid=Grid(

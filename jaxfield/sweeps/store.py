@@ -14,7 +14,7 @@ from jaxfield.ensemble.labels import FORMAT_VERSION
 from jaxfield.files.results import read_netcdf, to_netcdf
 from jaxfield.files.table import to_csv
 from jaxfield.files.writing import check_writable, write_whole
-from jaxfield.sweeps.folder import INDEX, PIECES, RESULT, TABLE, Folder, piece_names, read_index, write_index
+from jaxfield.sweeps.folder import INDEX, PIECES, RESULT, TABLE, Folder, piece_names, read_index, write_field, write_index
 from jaxfield.sweeps.identity import differences, gate_probes
 from jaxfield.sweeps.pieces import DamagedError, Piece, Rectangle, write_piece
 from jaxfield.sweeps.plan import Tile
@@ -39,6 +39,8 @@ class Store:
         self._merged: list[str] = []
         self._saved_at, self._wait = time.monotonic(), _FIRST_SAVE_SECONDS
         check_writable(path / PIECES)
+        for field in job.grid.fields:
+            write_field(path, field)
         if folder.damage:
             warn(f"{folder.damage_report()} Whatever was lost is computed again.")
         for name in folder.damage.keys() - {INDEX}:
@@ -74,7 +76,7 @@ class Store:
         self._saved_at, self._wait = time.monotonic(), min(2 * self._wait, _LATER_SAVE_SECONDS)
 
     def _merge(self) -> None:
-        """Join the small pieces. They are deleted a merge later, when Drive has had time to upload this one."""
+        """Join the small pieces. They are deleted a merge later, when Drive has had time to upload."""
         self._write_piece([part for parts in self._unmerged.values() for part in parts], list(self._unmerged))
         for name in self._merged:
             self._pieces.discard(name)
@@ -119,8 +121,7 @@ def _checked_folder(path: Path, job: Job, tally: Tally) -> Folder:
         raise InputError(f"out must be a folder, and {path} is a file. Give another out.")
     folder = Folder.opened(path)
     if folder.description is not None:
-        stored = folder.description
-        if found := differences(job, tally.request, folder.request, stored["fields"], stored["gate_probes"]):
+        if found := differences(job, tally.request.to_plain(), folder.description):
             raise InputError(
                 f"{path} holds a sweep with other settings: {'; '.join(found)}. "
                 "Give those settings to go on with it, or another out."

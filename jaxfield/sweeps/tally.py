@@ -14,13 +14,13 @@ from jaxfield.ensemble.verdicts import judged
 from jaxfield.sweeps.request import Request
 
 MEASURES = (
-    *("late_entropy", "late_order", "late_slope"),
+    *("late_entropy", "late_order", "late_synchrony", "late_inhibition_spent", "late_slope"),
     *("final_median_amplitude", "final_wavenumber", "escape_time"),
 )
 
 
 class Tally:
-    """Six measures for each (cell, member), NaN until they are computed."""
+    """The measures for each (cell, member), NaN until they are computed."""
 
     def __init__(self, request: Request) -> None:
         self.request = request
@@ -35,7 +35,7 @@ class Tally:
         self.inherited = np.zeros(shape, bool)  # computed for some other request
 
     def add(self, cells: NDArray, first_member: int, arrays: Arrays, *, inherited: bool = False) -> None:
-        """Take in a rectangle of results. Cells numbered −1, and surplus members, belong to other requests."""
+        """Take in a rectangle of results. Cells numbered −1, and surplus members, are other requests'."""
         count = min(arrays[MEASURES[0]].shape[1], self.known.shape[1] - first_member)
         if count <= 0:
             return
@@ -76,7 +76,7 @@ class Tally:
         for name, measure in self.measures.items():
             values = np.where(surplus, np.nan, measure[:, :width]) if surplus.any() else measure[:, :width]
             variables[name] = ((*grid.axes, "member"), values.reshape(*grid.shape, width))
-        settings = request.settings | {"members": request.members}
+        settings: dict[str, Any] = request.settings | {"members": request.members}
         if request.ci_width is not None:
             settings["ci_width"] = request.ci_width
         for environment in environments:
