@@ -1,1 +1,1 @@
-"""Saving and loading results."""
+"""Reading users' matrices, and saving and loading results."""

@@ -47,14 +47,20 @@ def read_netcdf(path: Path) -> xr.Dataset:
     return result
 
 
-def save(result: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-    """Save a run or a sweep as netCDF, or its table of outcomes if `path` ends in ".csv".
+def as_dataset(result: Any) -> Any:
+    """A calibration as its Dataset, and anything else as it is."""
+    return result.to_dataset() if hasattr(result, "verdict") and hasattr(result, "to_dataset") else result
+
+
+def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    """Save any result as netCDF, or its table of outcomes if `path` ends in ".csv".
 
     A crash never leaves half a file. Without `overwrite`, a file is replaced only if `result` was
     loaded from it or holds the same data.
     """
+    result = as_dataset(result)
     if not isinstance(result, xr.Dataset) or "content" not in result.attrs:
-        raise InputError(f"result must be a run or a sweep, got {shown(result)}. Give one with its attrs.")
+        raise InputError(f"result must be from jaxfield, got {shown(result)}. Give one with its attrs.")
     path = as_path("path", path)
     is_table = path.suffix.lower() == ".csv"
     content = to_csv(result) if is_table else to_netcdf(result)

@@ -1,4 +1,4 @@
-"""A result as CSV: a row for each cell of a sweep, or for each member of a run."""
+"""A result as CSV: a row for each cell, member, search or iteration."""
 
 import csv
 import io
@@ -18,7 +18,8 @@ def _as_text(value: Any) -> Any:
 
 def to_csv(result: xr.Dataset) -> bytes:
     """UTF-8 with a byte-order mark, without which Excel misreads names that aren't ASCII."""
-    within_a_row = {"member"} if result.attrs["content"] == "sweep" else {"time", "site", "slot", "trajectory"}
+    within_a_row = {"time", "site", "slot", "trajectory", result.attrs.get("search", "time")}
+    within_a_row |= {"member"} if result.attrs["content"] == "sweep" else set()
     table = result.drop_dims(within_a_row, errors="ignore").drop_vars("field_definition", errors="ignore")
     table = table.assign_coords({name: result.attrs[name] for name in ("scheme", "inhibition", "duration")})
     axes = [*dict.fromkeys(dim for variable in table.data_vars.values() for dim in variable.dims)]
