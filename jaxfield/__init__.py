@@ -7,41 +7,50 @@ from jaxfield.version import __version__
 
 if TYPE_CHECKING:
     from jaxfield import plots
+    from jaxfield.calibration.calibrate import calibrate
+    from jaxfield.calibration.result import Calibration
     from jaxfield.checks import InputError
     from jaxfield.ensemble.simulate import simulate
     from jaxfield.ensemble.verdicts import classify
+    from jaxfield.files.matrices import read_matrix
     from jaxfield.files.results import save
     from jaxfield.measures.entropy import sample_entropy
-    from jaxfield.measures.order import spatial_order
+    from jaxfield.measures.order import phase_synchrony, spatial_order
     from jaxfield.model.field import Field
-    from jaxfield.model.gates import binary, no_inhibition, saturation, static
+    from jaxfield.model.gates import StatefulGate, binary, homeostatic, no_inhibition, saturation, static
     from jaxfield.model.pair import EIPair
     from jaxfield.schemes.cartesian import cartesian
     from jaxfield.schemes.polar import polar, published
     from jaxfield.schemes.rollout import rollout
+    from jaxfield.sweeps.boundary import boundary
     from jaxfield.sweeps.loading import load
     from jaxfield.sweeps.sweep import sweep
 
 __all__ = [
-    "EIPair", "Field", "InputError", "__version__", "binary", "cartesian", "classify", "load",
-    "no_inhibition", "plots", "polar", "published", "rollout", "sample_entropy", "saturation", "save",
-    "simulate", "spatial_order", "static", "sweep",
+    "Calibration", "EIPair", "Field", "InputError", "StatefulGate", "__version__", "binary", "boundary",
+    "calibrate", "cartesian", "classify", "homeostatic", "load", "no_inhibition", "phase_synchrony", "plots",
+    "polar", "published", "read_matrix", "rollout", "sample_entropy", "saturation", "save", "simulate",
+    "spatial_order", "static", "sweep",
 ]  # fmt: skip
 
 # Names are imported on first use, so that `jaxfield --help` doesn't wait for JAX.
 _HOMES = {
+    "calibration.calibrate": ["calibrate"],
+    "calibration.result": ["Calibration"],
     "checks": ["InputError"],
     "ensemble.simulate": ["simulate"],
     "ensemble.verdicts": ["classify"],
+    "files.matrices": ["read_matrix"],
     "files.results": ["save"],
     "measures.entropy": ["sample_entropy"],
-    "measures.order": ["spatial_order"],
+    "measures.order": ["phase_synchrony", "spatial_order"],
     "model.field": ["Field"],
-    "model.gates": ["binary", "no_inhibition", "saturation", "static"],
+    "model.gates": ["StatefulGate", "binary", "homeostatic", "no_inhibition", "saturation", "static"],
     "model.pair": ["EIPair"],
     "schemes.cartesian": ["cartesian"],
     "schemes.polar": ["polar", "published"],
     "schemes.rollout": ["rollout"],
+    "sweeps.boundary": ["boundary"],
     "sweeps.loading": ["load"],
     "sweeps.sweep": ["sweep"],
 }

@@ -12,7 +12,15 @@ import jax
 
 from jaxfield.checks import InputError, choice, suggestion
 from jaxfield.model.field import Field
-from jaxfield.model.gates import GATES, Gate, StatefulGate, checked_gate, constant_level, first_memory, respond
+from jaxfield.model.gates import (
+    GATES,
+    Gate,
+    StatefulGate,
+    checked_gate,
+    constant_level,
+    first_memory,
+    respond,
+)
 from jaxfield.precision import computing_in
 
 _BY_KEYWORD = (inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY)

@@ -1,6 +1,6 @@
 """The names, units and attributes of results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -53,6 +53,11 @@ _QUANTITIES = {
     "members": ("members computed", "1"),
     "members_escaped": ("members frozen before overflow", "1"),
     "finished": ("the cell has all of its members", "1"),
+    "iteration": ("iteration", "1"),
+    "loss": ("loss", "1"),
+    "gradient_norm": ("length of the gradient", "1"),
+    "dt": ("step", "s"),
+    "status": ("what the search found", "1"),
     "still_growing": ("members counted as bounded are clearly growing", "1"),
 }
 PROBABILITIES = {
@@ -76,7 +81,7 @@ _ATTRIBUTES = (
     "start_time",
     "command",
 )
-RESULT_NAMES = frozenset([*_QUANTITIES, *_ATTRIBUTES, "field_definition"])
+RESULT_NAMES = frozenset([*_QUANTITIES, *_ATTRIBUTES, "field_definition", "boundary"])
 
 
 def described(result: xr.Dataset) -> xr.Dataset:
@@ -90,6 +95,12 @@ def described(result: xr.Dataset) -> xr.Dataset:
 def environment(device: str) -> dict[str, str]:
     """What computed a result."""
     return {"jaxfield_version": __version__, "jax_version": jax.__version__, "device": device}
+
+
+def joined(environments: Sequence[Mapping[str, str]]) -> dict[str, str]:
+    """Several environments as one, with the values that differ listed."""
+    names = dict.fromkeys(name for each in environments for name in each)
+    return {name: "; ".join(dict.fromkeys(each[name] for each in environments)) for name in names}
 
 
 def coordinates(grid: Grid) -> dict[str, Any]:

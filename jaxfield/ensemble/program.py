@@ -155,7 +155,9 @@ def _checked(before: Batch, moved: State, step: Array, limit: float) -> Batch:
     )
 
 
-def _measured(state: State, shape: tuple[int, ...], options: EntropyOptions, trajectories: int) -> dict[str, Array]:
+def _measured(
+    state: State, shape: tuple[int, ...], options: EntropyOptions, trajectories: int
+) -> dict[str, Array]:
     turns = state.turns
     order = order_of_turns(turns, shape)
     return {

@@ -177,7 +177,10 @@ def _labelled(job: Job, clock: Clock, arrays: Arrays, start: xr.Dataset | None) 
         if name in _TRAJECTORIES:
             variables[name] = (("trajectory", "time", within), values)
         else:
-            variables[name] = (("member", within if name.startswith("final") else "time")[: values.ndim], values)
+            variables[name] = (
+                ("member", within if name.startswith("final") else "time")[: values.ndim],
+                values,
+            )
     settings = job.settings.attributes() | {
         "members": job.members,
         "start_time": clock.start_time,

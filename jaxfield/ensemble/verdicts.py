@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfield.checks import InputError, number, shown, warn
 from jaxfield.ensemble.labels import described
-from jaxfield.measures.intervals import Looks
+from jaxfield.measures.intervals import Looks, clopper_pearson
 from jaxfield.measures.outcomes import is_bounded, is_patterned, still_growing
 
 
@@ -68,6 +68,15 @@ def judged(result: xr.Dataset, cutoffs: Cutoffs) -> xr.Dataset:
             counts[f"{name}_low"], counts[f"{name}_high"] = looks.interval(hits, trials)
         verdicts |= {name: (dims[:-1], values) for name, values in counts.items()}
     return described(result.assign(verdicts).assign_attrs(asdict(cutoffs)))
+
+
+def probabilities_of_run(run: xr.Dataset) -> dict[str, tuple[float, ...]]:
+    """Each probability, with the ends of its 95 % interval."""
+    outcomes = Cutoffs(run.attrs["entropy_cutoff"], run.attrs["ceiling"]).outcomes(run)
+    return {
+        name: (float(flags.mean()), *map(float, clopper_pearson(flags.sum(), flags.size)))
+        for name, flags in outcomes.items()
+    }
 
 
 def warn_of_doubts(result: xr.Dataset) -> None:

@@ -64,8 +64,8 @@ def _level(gate: Gate, amplitude: jax.Array, values: dict[str, jax.Array]) -> ja
     if not isinstance(gate, StatefulGate):
         return respond(gate, amplitude, None, 0.0, values)[0]
 
-    def step(carry: Any, dt: jax.Array) -> tuple[Any, jax.Array]:
-        level, memory = respond(gate, *carry, dt, values)
+    def step(carry: Any, dt: Any) -> tuple[Any, jax.Array]:
+        level, memory = respond(gate, carry[0], carry[1], dt, values)
         return (jnp.roll(carry[0], 1), memory), level
 
     start = amplitude, first_memory(gate, amplitude)

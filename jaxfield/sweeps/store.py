@@ -14,7 +14,17 @@ from jaxfield.ensemble.labels import FORMAT_VERSION
 from jaxfield.files.results import read_netcdf, to_netcdf
 from jaxfield.files.table import to_csv
 from jaxfield.files.writing import check_writable, write_whole
-from jaxfield.sweeps.folder import INDEX, PIECES, RESULT, TABLE, Folder, piece_names, read_index, write_field, write_index
+from jaxfield.sweeps.folder import (
+    INDEX,
+    PIECES,
+    RESULT,
+    TABLE,
+    Folder,
+    piece_names,
+    read_index,
+    write_field,
+    write_index,
+)
 from jaxfield.sweeps.identity import differences, gate_probes
 from jaxfield.sweeps.pieces import DamagedError, Piece, Rectangle, write_piece
 from jaxfield.sweeps.plan import Tile
@@ -100,6 +110,7 @@ class Store:
 
     def finish(self, result: xr.Dataset) -> None:
         """Write the result and its table. An earlier result that holds anything more is kept beside it."""
+        self.save()
         path = self.path / RESULT
         with suppress(InputError, FileNotFoundError):
             if not _holds_all_of(result, read_netcdf(path)):

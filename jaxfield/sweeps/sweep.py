@@ -2,27 +2,19 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from jaxfield.checks import InputError, number, warn
-from jaxfield.ensemble.batching import Batcher
 from jaxfield.ensemble.job import Job
-from jaxfield.ensemble.machine import unused_gpu
-from jaxfield.ensemble.progress import Progress
 from jaxfield.ensemble.verdicts import warn_of_doubts
-from jaxfield.ensemble.workers import Workers, local_workers
-from jaxfield.files.writing import as_path
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, no_inhibition
-from jaxfield.sweeps.cluster import check_client, cluster_workers
-from jaxfield.sweeps.plan import tiles
 from jaxfield.sweeps.request import Request
-from jaxfield.sweeps.store import Store
+from jaxfield.sweeps.running import running
 from jaxfield.sweeps.tally import Tally
 
 Axis = float | Iterable[float]
@@ -70,24 +62,15 @@ def sweep(
     """
     job = Job.checked(dict(locals()))
     tally = Tally(Request.of(job, _checked_width(ci_width)))
-    if client is not None:
-        check_client(client)
-    elif problem := unused_gpu():
-        warn(problem)
-    store = None if out is None else Store(as_path("out", out), job, tally)
-    try:
-        with (
-            Progress(job.progress) as bar,
-            local_workers(bar.report) if client is None else cluster_workers(client, bar.report) as workers,
-        ):
-            _compute(job, tally, workers, bar, store)
-        result = tally.dataset(store.environments if store else [workers.environment])
-        if store:
-            store.finish(result)
-    except (KeyboardInterrupt, OSError) as error:
-        if store:
-            error.add_note(f"The work saved so far is in {store.path}. Run the same sweep again to go on.")
-        raise
+    with running(job, tally, out, client) as runner:
+        # Bring the cells to each look in turn, leaving behind those that may stop.
+        cells, reached = np.arange(job.grid.size), 0
+        for look in tally.request.looks.members:
+            runner.compute(cells, range(reached, look))
+            cells, reached = tally.going_on(cells, look), look
+        result = tally.dataset(runner.environments)
+        if runner.store:
+            runner.store.finish(result)
     warn_of_doubts(result)
     _warn_of_wide_intervals(tally)
     return result
@@ -100,26 +83,6 @@ def _checked_width(ci_width: Any) -> float | None:
     if not 1e-3 <= width < 1:
         raise InputError(f"ci_width must be from 0.001 to below 1, got {width:g}. Give a width such as 0.1.")
     return width
-
-
-def _compute(job: Job, tally: Tally, workers: Workers, bar: Progress, store: Store | None) -> None:
-    """Bring the cells to each look in turn, leaving behind those that may stop."""
-    batcher = Batcher(job, workers.platform, workers.count())
-    cells, reached = np.arange(job.grid.size), 0
-    try:
-        for look in tally.request.looks.members:
-            bar.expect(int((~tally.known[cells, reached:look]).sum()))
-            needed = tiles(tally, cells, range(reached, look), batcher)
-            tasks = ((tile, job.block(tile.cells, tile.members, tile.shape)) for tile in needed)
-            with closing(workers.completed(tasks)) as results:
-                for tile, arrays in results:
-                    tally.add(tile.cells, tile.members.start, arrays)
-                    if store:
-                        store.add(tile, arrays, workers.environment)
-            cells, reached = tally.going_on(cells, look), look
-    finally:
-        if store:
-            store.save()
 
 
 def _warn_of_wide_intervals(tally: Tally) -> None:

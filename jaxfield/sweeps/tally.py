@@ -1,6 +1,6 @@
 """The members of a request that are known so far."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,14 +46,21 @@ class Tally:
         self.known[place] = True
         self.inherited[place] |= inherited
 
+    def outcomes(self, cells: NDArray, members: int) -> dict[str, NDArray[np.bool_]]:
+        """For each probability, which of these cells' first members count towards it."""
+        return self.request.cutoffs.outcomes(
+            {name: self.measures[name][cells, :members] for name in MEASURES}
+        )
+
     def going_on(self, cells: NDArray, members: int) -> NDArray:
         """Those of `cells` whose first `members` members are all known and leave an interval too wide."""
         request = self.request
         if request.ci_width is None:
             return cells[:0]
         cells = cells[self.known[cells, :members].all(-1)]
-        outcomes = request.cutoffs.outcomes({name: self.measures[name][cells, :members] for name in MEASURES})
-        low, high = request.looks.interval(np.sum(list(outcomes.values()), axis=-1), members)
+        low, high = request.looks.interval(
+            np.sum([*self.outcomes(cells, members).values()], axis=-1), members
+        )
         return cells[(high - low).max(0) > request.ci_width]
 
     def members_wanted(self) -> NDArray:
@@ -65,7 +72,7 @@ class Tally:
             cells = self.going_on(cells, members)
         return wanted
 
-    def dataset(self, environments: Iterable[Mapping[str, str]]) -> xr.Dataset:
+    def dataset(self, environments: Sequence[Mapping[str, str]]) -> xr.Dataset:
         """The labelled result, finished or not."""
         request, grid, wanted = self.request, self.request.grid, self.members_wanted()
         width = int(wanted.max())
@@ -79,10 +86,7 @@ class Tally:
         settings: dict[str, Any] = request.settings | {"members": request.members}
         if request.ci_width is not None:
             settings["ci_width"] = request.ci_width
-        for environment in environments:
-            for key, value in environment.items():
-                earlier = settings[key].split("; ") if key in settings else []
-                settings[key] = "; ".join(dict.fromkeys([*earlier, value]))
+        settings |= labels.joined(environments)
         coordinates = labels.coordinates(grid) | {"member": np.arange(width)}
         result = judged(
             xr.Dataset(variables, coordinates, labels.attributes("sweep", grid, settings)), request.cutoffs

@@ -1,0 +1,1 @@
+"""Fitting inhibition by gradients through the ensemble."""

@@ -1,0 +1,120 @@
+"""What a calibration aims at: the loss that it descends, and the verdict on fresh members."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import xarray as xr
+
+from jaxfield.checks import InputError, number, shown, suggestion, switch
+
+Loss = Callable[[Mapping[str, jax.Array], dict[str, Any]], jax.Array]
+# The targets outweigh thrift, which then chooses among the parameters that meet them.
+_ORDER_WEIGHT, _INHIBITION_WEIGHT = 10.0, 0.1
+
+
+class Late(dict[str, jax.Array]):
+    """The measures at the last fifth's records, with the axes (member, time) or (member, time, site)."""
+
+    def __missing__(self, name: str) -> jax.Array:
+        if name == "entropy":
+            raise InputError("Entropy is a ratio of counts, so it has no gradient. Use 'order' in the loss.")
+        raise InputError(f"The loss asked for {name!r}, which is not a measure. {suggestion(name, self)}")
+
+
+def summary(late: Late) -> dict[str, jax.Array]:
+    """The ensemble's means, that of the amplitude being geometric."""
+    return {
+        "median_amplitude": jnp.exp(jnp.log(late["median_amplitude"]).mean()),
+        "order": late["order"].mean(),
+        "inhibition_spent": late["inhibition_spent"].mean(),
+    }
+
+
+@dataclass(frozen=True, kw_only=True)
+class Aims:
+    """The terms of the loss."""
+
+    amplitude: float | None
+    order: float | None
+    least_inhibition: bool
+    own_loss: Loss | None
+    tolerance: float
+    ceiling: float
+    inhibition_scale: float
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], ceiling: float, growth_rate: float) -> "Aims":
+        amplitude, order, loss = given["target_amplitude"], given["target_order"], given["loss"]
+        aims = cls(
+            amplitude=None if amplitude is None else number("target_amplitude", amplitude, above=0),
+            order=None if order is None else number("target_order", order, above=0),
+            least_inhibition=switch("least_inhibition", given["least_inhibition"]),
+            own_loss=loss,
+            tolerance=number("tolerance", given["tolerance"], above=0),
+            ceiling=ceiling,
+            inhibition_scale=max(abs(growth_rate), 1.0),
+        )
+        if aims.order and aims.order > 1:
+            raise InputError(f"target_order must be at most 1, got {aims.order:g}. Give a share such as 0.8.")
+        if loss is not None and not callable(loss):
+            raise InputError(f"loss must be a function, got {shown(loss)}. Give loss(late, params).")
+        if loss is None and not aims._has_built_in:
+            raise InputError(
+                "There is no aim. Give target_amplitude, target_order, least_inhibition or loss."
+            )
+        return aims
+
+    @property
+    def _has_built_in(self) -> bool:
+        return bool(self.amplitude or self.order or self.least_inhibition)
+
+    @property
+    def least_loss(self) -> float:
+        """A loss at which there is nothing left to gain."""
+        return -float("inf") if self.own_loss or self.least_inhibition else (self.tolerance / 50) ** 2
+
+    def loss(self, late: Late, params: dict[str, Any]) -> jax.Array:
+        means, total = summary(late), jnp.zeros(())
+        if self.amplitude:
+            total += jnp.log(means["median_amplitude"] / self.amplitude) ** 2
+        elif self._has_built_in:
+            # Order and thrift are both best served by no inhibition at all.
+            total += jnp.maximum(jnp.log(means["median_amplitude"] / (self.ceiling / 2)), 0) ** 2
+        if self.order:
+            total += _ORDER_WEIGHT * jnp.maximum(self.order - means["order"], 0) ** 2
+        if self.least_inhibition:
+            total += _INHIBITION_WEIGHT * means["inhibition_spent"] / self.inhibition_scale
+        if self.own_loss is not None:
+            own = self.own_loss(late, params)
+            if getattr(own, "shape", None) != ():
+                raise InputError(f"loss must return one number, got {shown(own)}. Take a mean.")
+            total += own
+        return total
+
+    def misses(self, check: xr.Dataset) -> list[str] | None:
+        """Each aim that the fresh members miss, or None if only the user can judge."""
+        amplitude, order, bounded = (
+            float(check[name]) for name in ("median_amplitude", "order", "p_bounded")
+        )
+        found = []
+        if self.amplitude and not abs(amplitude / self.amplitude - 1) <= self.tolerance:
+            found.append(f"the amplitude is {amplitude:.4g} and not {self.amplitude:g}")
+        if not self.amplitude and not bounded >= 1 - self.tolerance:
+            found.append(f"P(bounded) is {bounded:.3g}")
+        if self.order and not order >= self.order * (1 - self.tolerance):
+            found.append(f"the spatial order is {order:.3g} and not {self.order:g}")
+        return found if self._has_built_in else None
+
+    def attributes(self) -> dict[str, Any]:
+        """The aims that are set, under the names of their arguments."""
+        values = {
+            "target_amplitude": self.amplitude,
+            "target_order": self.order,
+            "least_inhibition": int(self.least_inhibition),
+            "own_loss": int(self.own_loss is not None),
+            "tolerance": self.tolerance,
+        }
+        return {name: value for name, value in values.items() if value}

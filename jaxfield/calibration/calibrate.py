@@ -1,0 +1,167 @@
+"""Fitting an inhibition's parameters to an aim."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from jaxfield.calibration.aims import Aims, Loss
+from jaxfield.calibration.descent import Descent, checked_optimizer, descend
+from jaxfield.calibration.objective import RECORDS, Objective
+from jaxfield.calibration.parameters import Parameters, is_number
+from jaxfield.calibration.result import Calibration, check_of
+from jaxfield.checks import InputError, switch, warn, whole_number
+from jaxfield.ensemble import labels
+from jaxfield.ensemble.inhibition import as_gate
+from jaxfield.ensemble.job import ARGUMENTS, Job
+from jaxfield.ensemble.progress import Progress
+from jaxfield.ensemble.simulate import simulate
+from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
+from jaxfield.model.field import Field
+from jaxfield.model.gates import Gate, StatefulGate
+from jaxfield.precision import computing_in
+
+_OWN_ARGUMENTS = ("delta", "bound", "threshold")
+_SHARED_WITH_SIMULATE = (
+    *("field", "start_amplitude", "duration", "scheme", "dt", "dtype"),
+    *("entropy_options", "entropy_cutoff", "ceiling", "progress"),
+)
+
+
+def calibrate(
+    field: Field | str,
+    inhibition: Gate | str,
+    *,
+    fit: Mapping[str, Any],
+    delta: float | None = None,
+    bound: float | None = None,
+    threshold: float | None = None,
+    target_amplitude: float | None = None,
+    target_order: float | None = None,
+    least_inhibition: bool = False,
+    loss: Loss | None = None,
+    tolerance: float = 0.05,
+    optimizer: Any = None,
+    iterations: int = 60,
+    positive: Collection[str] | None = None,
+    members: int = 8,
+    fresh_noise: bool = False,
+    check_members: int = 256,
+    start_amplitude: float = 0.0,
+    duration: float = 0.5,
+    scheme: str = "cartesian",
+    seed: int = 0,
+    dt: float | None = None,
+    dtype: Any = "float32",
+    entropy_options: Mapping[str, Any] | None = None,
+    entropy_cutoff: float = ENTROPY_CUTOFF,
+    ceiling: float = CEILING,
+    progress: bool | None = None,
+    **gate_parameters: Any,
+) -> Calibration:
+    """Fit δ, z* or a gate's own parameters by gradients through the ensemble, then check on fresh members.
+
+    The aims add up, and are measured over the last fifth of the run. The step is shortened as far as the
+    gate's steepness needs. The other arguments are those of `simulate`.
+
+    Args:
+        fit: The start value of each parameter to fit. A gate's own may be any pytree.
+        target_amplitude: Aim at this median amplitude. Without it the built-in aims stay under `ceiling`.
+        target_order: Aim at a spatial order of at least this.
+        least_inhibition: Spend as little δ·g as the other aims allow.
+        loss: `loss(late, params)`, to be minimised. `late` maps "median_amplitude", "order", "synchrony"
+            and "inhibition_spent" to arrays (member, time), and "amplitude" and "phase" to (member, time,
+            site).
+        tolerance: The share of a target by which the fresh members may miss it.
+        optimizer: Any of optax. By default Adam, with a learning rate that decays from 0.2.
+        iterations: The most updates.
+        positive: The names in `fit` that stay positive, by being fitted as logarithms. By default, the
+            single numbers that start positive. δ and z* always do.
+        members: In each gradient.
+        fresh_noise: Draw new members at each iteration, so that a flexible gate can't fit their noise.
+        check_members: In the check, which uses the seed `seed + 1`.
+    """
+    given = dict(locals())
+    gate, parameters = as_gate(inhibition), Parameters.checked(fit, positive)
+    fixed = {name: given[name] for name in _OWN_ARGUMENTS if given[name] is not None} | gate_parameters
+    job = _checked_job(given, gate, fixed, parameters.start)
+    aims = Aims.checked(given, job.cutoffs.ceiling, job.grid.fields[0].growth_rate)
+    iterations = whole_number("iterations", iterations, at_least=1)
+    check_members = whole_number("check_members", check_members, at_least=2)
+    optimizer, fresh_noise = checked_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
+    fresh_seed = (job.settings.seed + 1) % 2**63
+
+    with computing_in(job.settings.dtype):
+        objective = Objective(job, gate, parameters, {k: fixed[k] for k in fixed.keys() - {"bound"}}, aims)
+        with Progress(job.progress, "iterations") as bar:
+            descent = descend(objective, optimizer, iterations, fresh_noise, bar)
+        params = parameters.plain(descent.free)
+        fresh_loss = float(objective.evaluate(descent.free, objective.keys(fresh_seed), descent.steps)[0][0])
+
+    shared = {name: given[name] for name in _SHARED_WITH_SIMULATE}
+    run = simulate(**shared, **_as_numbers(gate, fixed | params), members=check_members, seed=fresh_seed)
+    check = check_of(run).assign(loss=fresh_loss)
+    misses = aims.misses(check)
+    verdict = " ".join([_verdict(misses, check, descent), *descent.doubts])
+    if misses or descent.doubts:
+        warn(verdict)
+    record = {"iterations": iterations, "fresh_noise": int(fresh_noise), "chosen_iteration": descent.chosen}
+    history = _history(job, descent, parameters).assign_attrs(record, **aims.attributes())
+    history.attrs |= labels.environment(run.attrs["device"]) | {"check_members": check_members}
+    return Calibration(params, history, check, None if misses is None else not misses, verdict)
+
+
+def _as_numbers(gate: Gate, values: dict[str, Any]) -> dict[str, Any]:
+    """Keywords for `simulate`, which takes single numbers only. Other values are bound into the gate."""
+    numbers = {name: x for name, x in values.items() if is_number(x) or name in ("delta", "bound")}
+    if trees := {name: x for name, x in values.items() if name not in numbers}:
+        if isinstance(gate, StatefulGate):
+            gate = replace(gate, step=partial(gate.step, **trees))
+        else:
+            gate = partial(gate, **trees)
+    return {"inhibition": gate, **numbers}
+
+
+def _checked_job(given: dict[str, Any], gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Job:
+    """The run at the start values, checked as `simulate` would check it."""
+    for name in start:
+        if name in fixed:
+            raise InputError(f"{name} is given both in fit and by itself. Give it once.")
+        if name in ARGUMENTS and name not in ("delta", "threshold"):
+            raise InputError(f"{name} can't be fitted. Fit delta, threshold or the gate's own parameters.")
+    numbers = _as_numbers(gate, fixed | start)
+    own = {name: numbers.pop(name, None) for name in ("inhibition", *_OWN_ARGUMENTS)}
+    job = Job.checked(given | own | {"gate_parameters": numbers, "records": RECORDS, "batch_size": None})
+    if job.grid.axes:
+        raise InputError(
+            f"{job.grid.axes[0]} must be a single value, got a sequence. Calibrate each in turn."
+        )
+    if job.settings.scheme != "cartesian":
+        raise InputError(
+            f"The scheme {job.settings.scheme!r} has no usable gradient: its 1/Z terms make it overflow "
+            "whenever a site passes near zero. Use scheme='cartesian', or boundary, which needs no gradient."
+        )
+    return job
+
+
+def _verdict(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> str:
+    if misses is None:
+        first, last = (descent.rows[row]["loss"] for row in (0, descent.chosen))
+        return f"The loss went from {first:.4g} to {last:.4g}, and is {check['loss']:.4g} on fresh members."
+    where = f"on {check.attrs['members']} fresh members"
+    if misses:
+        remedy = "Give more iterations or another start, or fit more parameters."
+        return f"The aim was not met: {where} {' and '.join(misses)}. {remedy}"
+    return f"The aim is met {where}" + (", which are still growing." if check["still_growing"] else ".")
+
+
+def _history(job: Job, descent: Descent, parameters: Parameters) -> xr.Dataset:
+    variables = {name: ("iteration", [row[name] for row in descent.rows]) for name in descent.rows[0]}
+    fixed = {name: x for name, x in labels.coordinates(job.grid).items() if name not in parameters.start}
+    settings = job.settings.attributes() | {"members": job.members, "fitted": ", ".join(parameters.start)}
+    attributes = labels.attributes("calibration", job.grid, settings)
+    return labels.described(
+        xr.Dataset(variables, fixed | {"iteration": range(len(descent.rows))}, attributes)
+    )

@@ -1,0 +1,112 @@
+"""The loss of an ensemble as a differentiable function of the free parameters."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxfield.calibration.aims import Aims, Late, summary
+from jaxfield.calibration.parameters import Parameters
+from jaxfield.calibration.steepness import steepness_gauge
+from jaxfield.checks import InputError
+from jaxfield.ensemble.inhibition import Inhibition
+from jaxfield.ensemble.job import Job
+from jaxfield.ensemble.machine import check_memory
+from jaxfield.measures.order import order_of_turns, synchrony_of_turns
+from jaxfield.model.gates import Gate
+from jaxfield.schemes.cartesian import cartesian
+from jaxfield.schemes.contract import State
+from jaxfield.schemes.noise import fold_in, seed_key
+from jaxfield.schemes.rollout import rollout
+
+RECORDS, _LATE_RECORDS = 25, 6
+# Each half step's gate overshoots, and gradients explode, once δ · |dg / d ln Z| · Δt passes 4.
+_SAFE_STIFFNESS_TIMES_STEP = 3.0
+_MOST_STEPS = 10**6
+
+
+class Objective:
+    """`job` holds the start values. `fixed` has the parameters, of any form, that are not fitted."""
+
+    def __init__(
+        self, job: Job, gate: Gate, parameters: Parameters, fixed: dict[str, Any], aims: Aims
+    ) -> None:
+        self.job, self.parameters, self.aims = job, parameters, aims
+        self._field, settings = job.grid.fields[0], job.settings
+        self._fixed = fixed | {"delta": float(job.grid.params_of(np.array([0]))["delta"][0])}
+        inhibition = Inhibition.checked(gate, {*fixed, *parameters.start} - {"delta"}, reserved=())
+        self._gate = inhibition.gate
+        self._steepness = steepness_gauge(
+            self._gate, inhibition.name, self._field.sites, settings.dtype, self._gate_keywords
+        )
+        self._fewest_steps = RECORDS * math.ceil(settings.clock(self._field).steps / RECORDS)
+        self._compiled: dict[int, Callable[..., Any]] = {}
+
+    def _params(self, free: Any) -> dict[str, Any]:
+        return self._fixed | self.parameters.values(free)
+
+    def _gate_keywords(self, free: Any) -> dict[str, Any]:
+        return {name: value for name, value in self._params(free).items() if name != "delta"}
+
+    def steps_for(self, free: Any, current: int = 0) -> int:
+        """Enough steps for a sound gradient. Each count is compiled anew, so it changes by doublings."""
+        stiffness = float(self._params(free)["delta"]) * self._steepness(free)
+        needed = self.job.settings.duration * stiffness / _SAFE_STIFFNESS_TIMES_STEP
+        if needed > _MOST_STEPS:
+            raise InputError(
+                f"The gate is so steep that a sound gradient needs {needed:.3g} steps, and the limit is "
+                f"{_MOST_STEPS:,}. Give a smoother gate or a shorter duration."
+            )
+        steps = self._fewest_steps << math.ceil(math.log2(max(1, needed / self._fewest_steps)))
+        return current if steps <= current <= 2 * steps else steps
+
+    def keys(self, seed: int, draw: int = 0) -> jax.Array:
+        """The members' keys. Each `draw` is a new ensemble."""
+        members = draw * self.job.members + jnp.arange(self.job.members)
+        return jax.vmap(fold_in, (None, 0))(seed_key(seed), members)
+
+    def evaluate(self, free: Any, keys: jax.Array, steps: int) -> tuple[tuple[jax.Array, Any], Any]:
+        """((loss, the ensemble's means), gradient)."""
+        if steps not in self._compiled:
+            check_memory(
+                self.job.members * self._field.sites * 16 * (4 * math.sqrt(steps) + 8 * RECORDS),
+                f"The gradient of members={self.job.members:,} over {steps:,} steps",
+                "Give fewer members.",
+            )
+            self._compiled[steps] = jax.jit(
+                jax.value_and_grad(lambda free, keys: self.loss(free, keys, steps), has_aux=True)
+            )
+        return self._compiled[steps](free, keys)
+
+    def loss(self, free: Any, keys: jax.Array, steps: int) -> tuple[jax.Array, dict[str, jax.Array]]:
+        """The loss and the ensemble's means."""
+        settings, params = self.job.settings, self._params(free)
+        scheme = cartesian(self._field, self._gate, dt=settings.duration / steps, dtype=settings.dtype)
+
+        def measured(state: State) -> dict[str, jax.Array]:
+            calm = jnp.zeros_like(state.amplitude)
+            return {
+                "amplitude": state.amplitude,
+                "phase": state.phase,
+                "median_amplitude": jnp.median(state.amplitude),
+                "order": order_of_turns(state.turns, scheme.shape).share,
+                "synchrony": synchrony_of_turns(state.turns),
+                "inhibition_spent": scheme.inhibition((calm, calm), state, params).mean(),
+            }
+
+        def member(key: jax.Array) -> dict[str, jax.Array]:
+            start = scheme.init(key, self.job.grid.values["start_amplitude"][0])
+            _, states = rollout(
+                scheme.step, key, start, params, steps, every=steps // RECORDS, observe=_whole
+            )
+            return jax.vmap(measured)(jax.tree.map(lambda x: x[-_LATE_RECORDS:], states))
+
+        late = Late(jax.vmap(member)(keys))
+        return self.aims.loss(late, params), summary(late)
+
+
+def _whole(state: State) -> State:
+    return state
