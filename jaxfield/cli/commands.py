@@ -1,16 +1,41 @@
 """The commands. Each imports its helpers when it runs, so that --help doesn't wait for JAX."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
 
 import jaxfield as jf
 from jaxfield.checks import InputError, warn
-from jaxfield.cli import flags
 from jaxfield.cli.console import reporting
+from jaxfield.cli.flags import COUPLER, ENSEMBLE, FIELD, MODEL, NUMERICS, RESULT_FILE, flag, switch, taking
 from jaxfield.files.writing import as_path
+
+_AIM_NOT_MET = 3
+Study = Annotated[
+    Path | None, Argument(metavar="STUDY.toml", help="A file of these flags. Flags override it.")
+]
+_RUN = {
+    "start": flag(str, "FILE", "Go on from this saved run."),
+    "trajectories": flag(int, "N", "Members whose every site is recorded. [default: 1]"),
+}
+_SWEEP = {
+    "out": flag(str, "FOLDER", "Save here as it goes. The same command resumes."),
+    "ci_width": flag(float, "X", "Stop a cell at this interval width, or at --members."),
+    "scheduler": flag(str, "ADDRESS", "Compute on this Dask cluster."),
+    "independent_cells": switch("--independent-cells", "Give each cell noise of its own."),
+}
+_CALIBRATE = {
+    "fit": flag(list[str], "NAME=X", "A parameter to fit, and its start value. Repeatable."),
+    "target_amplitude": flag(float, "X", "Aim at this median amplitude."),
+    "target_order": flag(float, "X", "Aim at a spatial order of at least this."),
+    "least_inhibition": switch("--least-inhibition", "Spend as little inhibition as the other aims allow."),
+    "loss": flag(str, "FILE.py:NAME", "Your own loss(late, params)."),
+    "tolerance": flag(float, "X", "The share by which a target may be missed. [default: 0.05]"),
+    "iterations": flag(int, "N", "The most updates. [default: 60]"),
+    "check_members": flag(int, "N", "Fresh members in the check. [default: 256]"),
+}
 
 app = typer.Typer(
     add_completion=False,
@@ -35,27 +60,17 @@ def jaxfield(
 
 
 @app.command()
-def spectrum(
-    coupler: flags.Coupler = None,
-    b1: flags.B1 = None,
-    d2: flags.D2 = None,
-    b2: flags.B2 = None,
-    d1: flags.D1 = None,
-    strength: flags.Strength = None,
-    sites: flags.Sites = None,
-    pair: flags.Pair = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Draw the kernel and spectrum here.")] = None,
-) -> None:
+@taking(COUPLER, {"out": flag(Path, "FILE", "Draw the coupling and spectrum here.")}, FIELD)
+def spectrum(**flags: Any) -> None:
     """Show a field's growth rate and fastest wave.
 
     \b
     jaxfield spectrum --coupler A,B,C --out spectrum.png
     """
-    given = dict(locals())
     with reporting():
         from jaxfield.cli import arguments, outputs, summaries
 
-        made = arguments.fields(arguments.given_flags(given))
+        made, out = arguments.fields(arguments.given_flags(flags)), flags["out"]
         fields = made if isinstance(made, list) else [made]
         if out is not None:
             outputs.check_figure_file(out)
@@ -65,101 +80,29 @@ def spectrum(
 
 
 @app.command()
-def run(
-    coupler: flags.Coupler = None,
-    inhibition: flags.Inhibition = None,
-    delta: flags.Delta = None,
-    bound: flags.Bound = None,
-    threshold: flags.Threshold = None,
-    param: flags.Param = None,
-    start_amplitude: flags.StartAmplitude = None,
-    start: Annotated[str | None, Option(metavar="FILE", help="Go on from this saved run.")] = None,
-    members: flags.Members = None,
-    duration: flags.Duration = None,
-    scheme: flags.Scheme = None,
-    seed: flags.Seed = None,
-    out: Annotated[Path | None, Option(metavar="FILE", help="Save here, as netCDF or else .csv.")] = None,
-    overwrite: Annotated[bool, Option("--overwrite", help="Replace other results in --out.")] = False,
-    trajectories: Annotated[int, Option(metavar="N", help="Members whose every site is recorded.")] = 1,
-    b1: flags.B1 = None,
-    d2: flags.D2 = None,
-    b2: flags.B2 = None,
-    d1: flags.D1 = None,
-    strength: flags.Strength = None,
-    sites: flags.Sites = None,
-    pair: flags.Pair = None,
-    dt: flags.Dt = None,
-    dtype: flags.Dtype = None,
-    records: flags.Records = None,
-    entropy: flags.Entropy = None,
-    entropy_cutoff: flags.EntropyCutoff = None,
-    ceiling: flags.Ceiling = None,
-    batch_size: flags.BatchSize = None,
-    progress: flags.Progress = None,
-) -> None:
+@taking(COUPLER, MODEL, RESULT_FILE, _RUN, FIELD, NUMERICS, ENSEMBLE)
+def run(study: Study = None, **flags: Any) -> None:
     """Simulate one ensemble and summarise it.
 
     \b
     jaxfield run --coupler A --inhibition saturation --bound -1e-3 --threshold 300 --out run.nc
     """
-    given = {name: value for name, value in locals().items() if name not in ("out", "overwrite")}
     with reporting():
         from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli.study import given_values
 
-        given = arguments.given_flags(given)
-        keywords = arguments.call_arguments(given) | ({} if start is None else {"start": jf.load(start)})
-        if out is not None:
-            outputs.check_result_file(out, given, overwrite)
-        result = jf.simulate(**keywords).assign_attrs(command=outputs.command_text(given))
-        print(summaries.of_run(result), flush=True)
-        if out is not None:
-            jf.save(result, out, overwrite=True)
-            print(f"Saved {out}")
+        given = given_values(study, flags)
+        given.setdefault("trajectories", 1)
+        with outputs.result_file(given) as save:
+            result = jf.simulate(**arguments.call_arguments(given))
+            save(result)
+            print(summaries.of_run(result))
 
 
 @app.command()
-def sweep(
-    study: Annotated[
-        Path | None, Argument(metavar="[STUDY.toml]", help="A file of these flags. Flags override it.")
-    ] = None,
-    coupler: flags.Coupler = None,
-    inhibition: flags.Inhibition = None,
-    delta: flags.Delta = None,
-    bound: flags.Bound = None,
-    threshold: flags.Threshold = None,
-    param: flags.Param = None,
-    start_amplitude: flags.StartAmplitude = None,
-    members: flags.Members = None,
-    ci_width: Annotated[
-        float | None, Option(metavar="X", help="Stop a cell at this interval width, or at --members.")
-    ] = None,
-    duration: flags.Duration = None,
-    scheme: flags.Scheme = None,
-    seed: flags.Seed = None,
-    out: Annotated[
-        str | None, Option(metavar="FOLDER", help="Save here as it goes. The same command resumes.")
-    ] = None,
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="Compute on this Dask cluster.")] = None,
-    independent_cells: Annotated[
-        bool | None, Option("--independent-cells", help="Give each cell noise of its own.")
-    ] = None,
-    b1: flags.B1 = None,
-    d2: flags.D2 = None,
-    b2: flags.B2 = None,
-    d1: flags.D1 = None,
-    strength: flags.Strength = None,
-    sites: flags.Sites = None,
-    pair: flags.Pair = None,
-    dt: flags.Dt = None,
-    dtype: flags.Dtype = None,
-    records: flags.Records = None,
-    entropy: flags.Entropy = None,
-    entropy_cutoff: flags.EntropyCutoff = None,
-    ceiling: flags.Ceiling = None,
-    batch_size: flags.BatchSize = None,
-    progress: flags.Progress = None,
-) -> None:
-    """Estimate the probability of a pattern over a grid, and draw the map.
+@taking(COUPLER, MODEL, _SWEEP, FIELD, NUMERICS, ENSEMBLE)
+def sweep(study: Study = None, **flags: Any) -> None:
+    """Map the probability of a pattern over a grid.
 
     Each of --delta, --bound, --threshold, --start-amplitude and --param becomes an axis when it is a list
     (100,200,300) or a range (start:stop:count). So does --coupler, as a list.
@@ -168,14 +111,11 @@ def sweep(
     jaxfield sweep --coupler A --inhibition binary --delta 100:140:9 --threshold 100,200,300 \\
                    --scheme published --out runs/binary
     """
-    every_flag = {name: value for name, value in locals().items() if name != "study"}
     with reporting():
         from jaxfield.cli import arguments, outputs, summaries
-        from jaxfield.cli.study import overridden, read_study
+        from jaxfield.cli.study import given_values
 
-        given = arguments.given_flags(every_flag)
-        if study is not None:
-            given = overridden(read_study(study, every_flag), given)
+        given = given_values(study, flags)
         client = given.pop("scheduler", None)
         result = jf.sweep(**arguments.call_arguments(given), client=client)
         print(summaries.of_sweep(result, whole="out" not in given), flush=True)
@@ -191,31 +131,64 @@ def sweep(
 
 
 @app.command()
+@taking(COUPLER, _CALIBRATE, MODEL, RESULT_FILE, FIELD, NUMERICS)
+def calibrate(study: Study = None, **flags: Any) -> None:
+    """Fit the inhibition to an aim, by gradients.
+
+    The exit code is 3 if fresh members miss the aim.
+
+    \b
+    jaxfield calibrate --coupler A --inhibition saturation --fit threshold=100 --delta 140 \\
+                       --target-amplitude 250 --duration 0.2 --out fit.nc
+    """
+    with reporting():
+        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli.study import given_values
+
+        given = given_values(study, flags)
+        if "fit" not in given:
+            raise InputError("There is nothing to fit. Give a start value, as in --fit threshold=100.")
+        with outputs.result_file(given) as save:
+            fit = jf.calibrate(**arguments.call_arguments(given))
+            save(fit.to_dataset())
+            print(summaries.of_calibration(fit))
+    if fit.met is False:
+        raise typer.Exit(_AIM_NOT_MET)
+
+
+@app.command()
 def plot(
-    path: Annotated[
-        Path, Argument(metavar="PATH", help="A saved result, or a sweep's folder, finished or not.")
-    ],
+    path: Annotated[Path, Argument(metavar="PATH", help="A saved result, or a sweep's folder in any state.")],
     out: Annotated[
-        Path | None, Option(metavar="FILE", help="A .png, .pdf or .svg. [default: beside the result]")
+        Path | None,
+        Option(
+            metavar="FILE", help="A .png, .pdf or .svg, or a .gif of a torus. [default: beside the result]"
+        ),
     ] = None,
     variable: Annotated[
         str, Option(metavar="NAME", help="For a sweep: p_bounded_pattern, p_pattern or p_bounded.")
     ] = "p_bounded_pattern",
     member: Annotated[int, Option(metavar="N", help="For a run: whose trajectory to draw.")] = 0,
 ) -> None:
-    """Draw a saved run or sweep."""
+    """Draw a saved result."""
     with reporting():
         from jaxfield.cli import outputs
 
         result = jf.load(path)
         out = out or (path / "map.png" if path.is_dir() else path.with_suffix(".png"))
-        outputs.check_figure_file(out)
-        outputs.save_figure(outputs.figure_of(result, variable, member), out)
+        if out.suffix.lower() == ".gif":
+            outputs.save_animation(result, member, out)
+        else:
+            outputs.check_figure_file(out)
+            outputs.save_figure(outputs.figure_of(result, variable, member), out)
 
 
 @app.command()
 def devices() -> None:
-    """Show versions and devices, and say what is wrong if a GPU lies unused."""
+    """Show versions and devices.
+
+    If there is an NVIDIA GPU that JAX doesn't use, say why.
+    """
     with reporting():
         from jaxfield.cli import summaries
 

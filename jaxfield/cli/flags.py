@@ -1,56 +1,87 @@
-"""The flags that several commands share. None means that the flag was not given."""
+"""The flags that several commands share. None means that a flag was not given."""
 
+import inspect
+from collections.abc import Callable
 from typing import Annotated, Any
 
 from typer import Option
 
-
-def _flag(metavar: str, text: str) -> Any:
-    return Option(metavar=metavar, help=text, show_default=False)
+Command = Callable[..., None]
 
 
-Coupler = Annotated[str | None, _flag("A-G", "One of the paper's couplers. Or give --b1 and --d2.")]
-B1 = Annotated[float | None, _flag("X", "Height of the kernel's excitation.")]
-D2 = Annotated[float | None, _flag("X", "Width of the kernel's inhibition, in sites.")]
-B2 = Annotated[float | None, _flag("X", "Height of the kernel's inhibition. [default: 1]")]
-D1 = Annotated[float | None, _flag("X", "Width of the kernel's excitation, in sites. [default: 5]")]
-Strength = Annotated[float | None, _flag("X", "The kernel's overall factor, in 1/s. [default: 8]")]
-Sites = Annotated[int | None, _flag("N", "Sites on the ring. [default: 100]")]
-Pair = Annotated[
-    list[str] | None, _flag("NAME=X", "A parameter of the EI pair, such as sigma_e=6. Repeatable.")
-]
+def flag(kind: Any, metavar: str, text: str) -> Any:
+    """The annotation of a flag that takes a value."""
+    return Annotated[kind | None, Option(metavar=metavar, help=text, show_default=False)]
 
-Inhibition = Annotated[
-    str | None,
-    _flag("GATE", "none, static, binary, saturation, or your own as FILE.py:NAME. [default: none]"),
-]
-Delta = Annotated[str | None, _flag("X", "The inhibition's strength δ, in 1/s. Or give --bound.")]
-Bound = Annotated[str | None, _flag("X", "Λ* = λ* − δ, the growth rate left under full inhibition, in 1/s.")]
-Threshold = Annotated[str | None, _flag("X", "The gate's threshold z*.")]
-Param = Annotated[list[str] | None, _flag("NAME=X", "Another parameter of your gate. Repeatable.")]
-StartAmplitude = Annotated[str | None, _flag("X", "Amplitudes start between this and one more. [default: 0]")]
 
-Members = Annotated[int | None, _flag("N", "Independent members, of each cell in a sweep. [default: 64]")]
-Duration = Annotated[float | None, _flag("SECONDS", "The time to simulate. [default: 0.5]")]
-Scheme = Annotated[
-    str | None,
-    _flag(
-        "NAME", "cartesian (the equations), polar, or published (the paper's results). [default: cartesian]"
+def switch(names: str, text: str) -> Any:
+    """The annotation of a flag that takes none."""
+    return Annotated[bool | None, Option(names, help=text, show_default=False)]
+
+
+COUPLER = {"coupler": flag(str, "A-G", "One of the paper's couplers. Other fields are further down.")}
+FIELD = {
+    "b1": flag(float, "X", "Height of the kernel's excitation. With --d2, in place of --coupler."),
+    "d2": flag(float, "X", "Width of the kernel's inhibition, in sites."),
+    "b2": flag(float, "X", "Height of the kernel's inhibition. [default: 1]"),
+    "d1": flag(float, "X", "Width of the kernel's excitation, in sites. [default: 5]"),
+    "kernel": flag(str, "FILE.py:NAME", "Your own function of the distance, in place of those."),
+    "strength": flag(float, "X", "The coupling's overall factor, in 1/s. [default: 8 on the paper's ring]"),
+    "sites": flag(int, "N", "Sites of the ring or random network. [default: 100]"),
+    "torus": flag(str, "ROWSxCOLUMNS", "A sheet, such as 128x128, in place of the ring."),
+    "coupling": flag(str, "FILE[:NAME]", "Your matrix: text, .npy, .npz, .mat or .xlsx. Rows receive."),
+    "random": flag(int, "SEED", "A random network with balanced excitation and inhibition."),
+    "pair": flag(list[str], "NAME=X", "A parameter of the EI pair, such as sigma_e=6. Repeatable."),
+}
+MODEL = {
+    "inhibition": flag(
+        str,
+        "GATE",
+        "none, static, binary, saturation, homeostatic, or yours as FILE.py:NAME. [default: none]",
     ),
-]
-Seed = Annotated[int | None, _flag("N", "The seed of all the noise. [default: 0]")]
-Dt = Annotated[float | None, _flag("SECONDS", "The longest step. [default: 2.5e-4 for cartesian, else 5e-5]")]
-Dtype = Annotated[str | None, _flag("NAME", "float32 or float64. [default: float32]")]
-Records = Annotated[int | None, _flag("N", "Times at which to measure, after the start. [default: 100]")]
-Entropy = Annotated[
-    list[str] | None, _flag("NAME=X", "An option of the entropy, such as circular=true. Repeatable.")
-]
-EntropyCutoff = Annotated[float | None, _flag("X", "Late entropy below this is a pattern. [default: 0.4]")]
-Ceiling = Annotated[
-    float | None, _flag("X", "A final median amplitude up to this is bounded. [default: 1e4]")
-]
-BatchSize = Annotated[int | None, _flag("N", "The most members on a device at once. [default: automatic]")]
-Progress = Annotated[
-    bool | None,
-    Option("--progress/--no-progress", help="Show a bar. [default: in a terminal]", show_default=False),
-]
+    "delta": flag(str, "X", "The inhibition's strength δ, in 1/s. Or give --bound."),
+    "bound": flag(str, "X", "Λ* = λ* − δ, the growth rate left under full inhibition, in 1/s."),
+    "threshold": flag(str, "X", "The gate's threshold z*."),
+    "param": flag(list[str], "NAME=X", "Another parameter of the gate. Repeatable."),
+    "start_amplitude": flag(str, "X", "Amplitudes start between this and one more. [default: 0]"),
+    "members": flag(int, "N", "Independent members, of each cell in a sweep. [default: 64; 8 to calibrate]"),
+    "duration": flag(float, "SECONDS", "The time to simulate. [default: 0.5]"),
+    "scheme": flag(
+        str,
+        "NAME",
+        "cartesian (the equations), polar, or published (the paper's results). [default: cartesian]",
+    ),
+    "seed": flag(int, "N", "The seed of all the noise. [default: 0]"),
+}
+NUMERICS = {
+    "dt": flag(float, "SECONDS", "The longest step. [default: 2.5e-4 for cartesian, else 5e-5]"),
+    "dtype": flag(str, "NAME", "float32 or float64. [default: float32]"),
+    "entropy": flag(list[str], "NAME=X", "An option of the entropy, such as circular=true. Repeatable."),
+    "entropy_cutoff": flag(float, "X", "Late entropy below this is a pattern. [default: 0.4]"),
+    "ceiling": flag(float, "X", "A final median amplitude up to this is bounded. [default: 1e4]"),
+    "progress": switch("--progress/--no-progress", "Show a bar. [default: in a terminal]"),
+}
+ENSEMBLE = {
+    "records": flag(int, "N", "Times at which to measure, after the start. [default: 100]"),
+    "batch_size": flag(int, "N", "The most members on a device at once. [default: automatic]"),
+}
+RESULT_FILE = {
+    "out": flag(str, "FILE", "Save here, as netCDF or else .csv."),
+    "overwrite": switch("--overwrite", "Replace other results in --out."),
+}
+
+
+def taking(*groups: dict[str, Any]) -> Callable[[Command], Command]:
+    """Give a command these flags, in this order, as its `**flags`."""
+
+    def decorate(command: Command) -> Command:
+        own = [each for each in inspect.signature(command).parameters.values() if each.name != "flags"]
+        shared = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+            for group in groups
+            for name, annotation in group.items()
+        ]
+        command.__dict__["__signature__"] = inspect.Signature([*own, *shared])
+        return command
+
+    return decorate

@@ -2,25 +2,29 @@
 
 import io
 import json
-from collections.abc import Mapping
-from contextlib import suppress
+import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import jaxfield as jf
-from jaxfield.checks import InputError
-from jaxfield.files.writing import check_writable, write_whole
+from jaxfield.checks import InputError, switch
+from jaxfield.files.writing import as_path, check_writable, write_whole
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def command_text(given: Mapping[str, Any]) -> str:
-    """What a saved result records of the flags that decide its numbers."""
-    return json.dumps({name: given[name] for name in sorted(given) if name != "progress"}, ensure_ascii=False)
-
-
-def check_result_file(path: Path, given: Mapping[str, Any], overwrite: bool) -> None:
-    """Refuse a file that can't be written, or that holds anything but this same command's result."""
+@contextmanager
+def result_file(given: dict[str, Any]) -> Iterator[Callable[[Any], None]]:
+    """Take --out and --overwrite out of `given`, check them, and yield the function that saves."""
+    overwrite = switch("overwrite", given.pop("overwrite", False))
+    if "out" not in given:
+        yield lambda result: None
+        return
+    path = as_path("out", given.pop("out"))
+    deciding = {name: given[name] for name in sorted(given) if name != "progress"}
+    command = json.dumps(deciding, ensure_ascii=False, default=str)
     if path.is_dir():
         raise InputError(
             f"--out must be a file, and {path} is a folder. Give a name such as {path / 'run.nc'}."
@@ -28,12 +32,14 @@ def check_result_file(path: Path, given: Mapping[str, Any], overwrite: bool) -> 
     if path.exists() and path.stat().st_size and not overwrite:
         same = False
         # A file that the command reads may have changed since.
-        if ".py" not in given.get("inhibition", "").lower() and not given.keys() & {"start", "coupling"}:
+        if ".py:" not in command.lower() and not given.keys() & {"start", "coupling"}:
             with suppress(InputError):
-                same = jf.load(path).attrs.get("command") == command_text(given)
+                same = jf.load(path).attrs.get("command") == command
         if not same:
             raise InputError(f"{path} holds other results. Choose another --out, or add --overwrite.")
     check_writable(path.parent)
+    yield lambda result: jf.save(result.assign_attrs(command=command), path, overwrite=True)
+    print(f"Saved {path}")
 
 
 def check_figure_file(path: Path) -> None:
@@ -56,20 +62,37 @@ def save_figure(figure: Any, path: Path) -> None:
     print(f"Drew {path}")
 
 
+def save_animation(run: Any, member: int, path: Path) -> None:
+    """Write a torus's phases as a GIF."""
+    check_writable(path.parent)
+    with tempfile.TemporaryDirectory() as folder:
+        film = Path(folder, "film.gif")
+        jf.plots.animation(run, member=member).save(film, writer="pillow", dpi=80)
+        write_whole(path, film.read_bytes())
+    print(f"Drew {path}")
+
+
 def figure_of(result: Any, variable: str = "p_bounded_pattern", member: int = 0) -> Any:
     """The usual figure for a result."""
     if result.attrs["content"] == "run":
         return jf.plots.run(result, member)
+    if result.attrs["content"] == "calibration":
+        return jf.plots.calibration(result)
+    if result.attrs["content"] == "boundary":
+        return jf.plots.boundary(result).figure
     drawn = jf.plots.probability(result, variable)
     return (drawn[0] if hasattr(drawn, "shape") else drawn).figure
 
 
 def figure_of_fields(fields: list[jf.Field]) -> Any:
-    """The fields' kernels beside their spectra."""
+    """The fields' couplings beside their spectra."""
     from matplotlib import pyplot
 
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(11, 4), layout="constrained")
-    for field in fields:
+    # Rings share their axes, but each sheet is an image.
+    rows = len(fields) if len(fields[0].shape) == 2 else 1
+    figure, panels = pyplot.subplots(rows, 2, figsize=(11, 4.4 * rows), squeeze=False, layout="constrained")
+    for place, field in enumerate(fields):
+        left, right = panels[place % rows]
         jf.plots.kernel(field, ax=left)
         jf.plots.spectrum(field, ax=right)
     return figure

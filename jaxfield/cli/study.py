@@ -6,14 +6,20 @@ from pathlib import Path
 from typing import Any
 
 from jaxfield.checks import InputError, shown, suggestion
-from jaxfield.cli.arguments import TABLES
+from jaxfield.cli.arguments import TABLES, given_flags
 from jaxfield.files.text import read_text
 
 _MOST_BYTES = 10**7
-_PATHS = ("out", "coupling")
+_PATHS = ("out", "coupling", "start", "kernel", "loss")
 
 
-def read_study(path: Path, keys: Collection[str]) -> dict[str, Any]:
+def given_values(study: Path | None, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """The flags that were given, laid over the study if there is one."""
+    given = given_flags(flags)
+    return given if study is None else _overridden(_read_study(study, flags), given)
+
+
+def _read_study(path: Path, keys: Collection[str]) -> dict[str, Any]:
     """The study's values under the flags' names. Its paths are taken from the file's own folder."""
     try:
         document = tomllib.loads(read_text(path, _MOST_BYTES))
@@ -52,7 +58,7 @@ def _beside(study: Path, key: str, value: Any) -> str:
     return value if value.startswith("~") else str(study.parent / value)
 
 
-def overridden(study: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
+def _overridden(study: Mapping[str, Any], flags: Mapping[str, Any]) -> dict[str, Any]:
     """The study with the flags laid over it. Either of delta and bound replaces the other."""
     replaced = {"delta", "bound"} if flags.keys() & {"delta", "bound"} else set()
     kept = {key: value for key, value in study.items() if key not in replaced}

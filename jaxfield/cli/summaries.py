@@ -11,9 +11,11 @@ import xarray as xr
 import jaxfield as jf
 from jaxfield.ensemble.labels import PROBABILITIES
 from jaxfield.ensemble.machine import describe_devices, host_memory, unused_gpu
-from jaxfield.measures.intervals import clopper_pearson
+from jaxfield.ensemble.verdicts import probabilities_of_run
+from jaxfield.model.field import coupling_norm, is_lattice
 
 _MOST_ROWS = 200
+_ORDER_OF_SITES = "Entropy, order and P(pattern) depend on the order of the sites. Synchrony does not."
 
 
 def _aligned(rows: list[list[str]]) -> str:
@@ -31,41 +33,43 @@ def _with_interval(p: float, low: float, high: float) -> str:
 
 def _heading(result: xr.Dataset) -> str:
     fixed = [f"{name} {_text(value.item())}" for name, value in result.coords.items() if value.ndim == 0]
-    return (
-        "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}\n".format(
-            **result.attrs
-        )
-        + ", ".join(fixed)
-    ).strip()
+    first = "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}"
+    is_network = result.attrs.get("field", "").startswith(('{"kind": "matrix"', '{"kind": "random"'))
+    lines = [first.format(**result.attrs), ", ".join(fixed), _ORDER_OF_SITES if is_network else ""]
+    return "\n".join(filter(None, lines))
 
 
 def of_fields(fields: list[jf.Field]) -> str:
     """A row for each field."""
-    rows = [["field", "sites", "growth rate (1/s)", "fastest wave (cycles)", "growing waves", "pair (Hz)"]]
+    rows = [["field", "sites", "growth rate (1/s)", "fastest wave (cycles)", "‖C‖ (1/s)", "pair (Hz)"]]
     for field in fields:
-        waves = field.spectrum
-        numbers = [
-            f"{field.growth_rate:.9g}",
-            waves.argmax(),
-            (waves > 0).sum(),
-            f"{field.pair.frequency:.3f}",
-        ]
-        rows.append([field.name, str(field.sites), *map(str, numbers)])
+        wave = np.unravel_index(field.spectrum.argmax(), field.spectrum.shape) if is_lattice(field) else "-"
+        rates = f"{field.growth_rate:.9g}", ", ".join(map(str, wave)), f"{coupling_norm(field):.4g}"
+        rows.append([field.name, str(field.sites), *rates, f"{field.pair.frequency:.3f}"])
     return _aligned(rows)
+
+
+def _listing(result: xr.Dataset, lines: dict[str, str]) -> str:
+    listed = (f"{title.replace('_', ' '):<24}{text}" for title, text in lines.items())
+    return "\n".join([_heading(result), "", *listed])
 
 
 def of_run(run: xr.Dataset) -> str:
     """The ensemble's probabilities and typical measures."""
-    members = run.sizes["member"]
-    hits = [
-        int(flags.sum()) for flags in (run["patterned"], run["bounded"], run["patterned"] & run["bounded"])
-    ]
-    lines = {"members": f"{members}, of which {int(run['escaped'].sum())} escaped"}
-    for title, count in zip(PROBABILITIES.values(), hits, strict=True):
-        lines[title] = _with_interval(count / members, *map(float, clopper_pearson(count, members)))
-    for name in ("late_entropy", "late_order", "final_median_amplitude"):
-        lines[name.replace("_", " ")] = f"{np.median(run[name]):.4g} (median member)"
-    return "\n".join([_heading(run), "", *(f"{title:<24}{text}" for title, text in lines.items())])
+    lines = {"members": f"{run.sizes['member']}, of which {int(run['escaped'].sum())} escaped"}
+    lines |= {PROBABILITIES[name]: _with_interval(*each) for name, each in probabilities_of_run(run).items()}
+    for name in ("late_entropy", "late_order", "late_synchrony", "final_median_amplitude"):
+        lines[name] = f"{np.median(run[name]):.4g} (median member)"
+    return _listing(run, lines)
+
+
+def of_calibration(fit: "jf.Calibration") -> str:
+    """The fitted values, and what fresh members did with them."""
+    lines = {f"fitted {name}": _text(value) for name, value in fit.params.items()}
+    for name in ("median_amplitude", "order", "inhibition_spent", *PROBABILITIES):
+        figures = (float(fit.check[name + end]) for end in ("", "_low", "_high"))
+        lines[PROBABILITIES.get(name, name)] = _with_interval(*figures)
+    return f"{_listing(fit.history, lines)}\n{fit.verdict} The brackets hold 95 % intervals."
 
 
 def of_sweep(sweep: xr.Dataset, *, whole: bool) -> str:
@@ -79,7 +83,7 @@ def of_sweep(sweep: xr.Dataset, *, whole: bool) -> str:
         row = [_text(values[dim][index]) for dim, index in zip(dims, place, strict=True)]
         row.append(str(values["members"][place]))
         for name in PROBABILITIES:
-            row.append(_with_interval(*(values[name + end][place] for end in ("", "_low", "_high"))))
+            row.append(_with_interval(*(float(values[name + end][place]) for end in ("", "_low", "_high"))))
         rows.append([*row, "still growing" if values["still_growing"][place] else ""])
     rest = cells + 1 - len(rows)
     ending = f"\n… and {rest:,} more cells, in the saved table." * (rest > 0)

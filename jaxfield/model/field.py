@@ -179,6 +179,7 @@ class Field:
         On a ring, for the waves with 0, 1, …, N // 2 cycles. On a torus, likewise along both axes. For
         a network, all N complex values, the fastest first.
         """
+        values: NDArray[Any]
         if is_lattice(self):
             values = np.fft.rfftn(self.kernel).real[: self.shape[0] // 2 + 1]
         else:

@@ -67,7 +67,7 @@ class EIPair:
         return np.array([[-self.angular_frequency, self._half_gap], [0.0, self.s_ie / self.tau_i]])
 
     @property
-    def noise_matrix(self) -> NDArray[np.float64]:
+    def noise_matrix(self) -> NDArray[np.floating]:
         """[[a, b], [0, c]], which takes (dW_E, dW_I) to the noise on (u, v)."""
         return np.linalg.solve(self.basis, np.diag([self.sigma_e / self.tau_e, self.sigma_i / self.tau_i]))
 

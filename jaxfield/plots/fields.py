@@ -1,36 +1,60 @@
-"""A field's kernel and spectrum."""
+"""A field's coupling and spectrum."""
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 
-from jaxfield.model.field import Field, as_field
-from jaxfield.plots.style import GREY, axes, plain
+from jaxfield.model.field import Field, as_field, is_lattice
+from jaxfield.plots.style import GREY, axes, next_colour, plain
 
 
 def kernel(field: Field | str, *, ax: Axes | None = None) -> Axes:
-    """The coupling against the distance round the ring. Call it again on one `ax` to compare fields."""
-    field, ax = as_field(field), axes(ax)
-    offset = np.arange(field.sites) - field.sites // 2
-    return _curve(ax, field, offset, field.kernel[offset], "distance (sites)", "coupling C (1/s)")
+    """The coupling against distance, or a network's matrix. Call it again on one `ax` to compare rings."""
+    field, ax, label = as_field(field), axes(ax), "coupling C (1/s)"
+    if not is_lattice(field):
+        return _image(ax, field, field.matrix, (0, 0), ("from site", "to site", label), downward=True)
+    centred, first = np.fft.fftshift(field.kernel), [-(side // 2) for side in field.shape]
+    if len(field.shape) == 2:
+        return _image(ax, field, centred, (first[0], first[1]), ("columns away", "rows away", label))
+    return _curve(ax, field, first[0] + np.arange(field.sites), centred, ".-", ("distance (sites)", label))
 
 
 def spectrum(field: Field | str, *, ax: Axes | None = None) -> Axes:
-    """The uninhibited growth rate of each wave. Call it again on one `ax` to compare fields."""
-    field, ax = as_field(field), axes(ax)
+    """Each mode's growth rate without inhibition. Call it again on one `ax` to compare fields."""
+    field, ax, label = as_field(field), axes(ax), "growth rate (1/s)"
     rates = field.spectrum
-    return _curve(ax, field, np.arange(len(rates)), rates, "cycles round the ring", "growth rate (1/s)")
+    if not is_lattice(field):
+        return _curve(ax, field, rates.imag, rates.real, ".", ("shift of frequency (rad/s)", label))
+    if len(field.shape) == 2:
+        return _image(ax, field, rates, (0, 0), ("cycles along a row", "cycles along a column", label))
+    return _curve(ax, field, np.arange(len(rates)), rates, ".-", ("cycles round the ring", label))
 
 
-def _curve(ax: Axes, field: Field, x: np.ndarray, y: np.ndarray, xlabel: str, ylabel: str) -> Axes:
+def _name(field: Field) -> str:
+    return plain(f"field {field.name}, λ* = {field.growth_rate:.4g} /s")
+
+
+def _curve(ax: Axes, field: Field, x: np.ndarray, y: np.ndarray, style: str, labels: tuple[str, str]) -> Axes:
     ax.axhline(0, color=GREY, linewidth=0.6)
-    ax.plot(
-        x,
-        y,
-        ".-",
-        markersize=4,
-        linewidth=1,
-        label=plain(f"field {field.name}, λ* = {field.growth_rate:.4g} /s"),
-    )
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.legend(frameon=False, fontsize="small", loc="upper right")
+    ax.plot(x, y, style, color=next_colour(ax), gid="curve", markersize=4, linewidth=1, label=_name(field))
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    ax.legend(frameon=False, fontsize="small", loc="lower left", bbox_to_anchor=(0, 1), ncols=2)
+    return ax
+
+
+def _image(
+    ax: Axes,
+    field: Field,
+    values: np.ndarray,
+    first: tuple[int, int],
+    labels: tuple[str, str, str],
+    *,
+    downward: bool = False,
+) -> Axes:
+    rows, columns = (start + np.arange(side) for start, side in zip(first, values.shape, strict=True))
+    mesh = ax.pcolormesh(columns, rows, values, cmap="RdBu_r", norm=CenteredNorm(), rasterized=True)
+    ax.set(xlabel=labels[0], ylabel=labels[1], aspect="equal")
+    ax.yaxis.set_inverted(downward)
+    ax.set_title(_name(field), fontsize="medium")
+    ax.figure.colorbar(mesh, ax=ax, label=labels[2])
     return ax

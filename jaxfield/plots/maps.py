@@ -15,18 +15,36 @@ from matplotlib.ticker import NullLocator
 
 from jaxfield.checks import InputError, choice
 from jaxfield.ensemble.labels import PROBABILITIES
-from jaxfield.plots.style import GREY, axes, axis_label, caption, check_content, plain, setting
+from jaxfield.plots.fits import draw_boundary
+from jaxfield.plots.style import (
+    GREY,
+    axes,
+    axis_label,
+    caption,
+    check_content,
+    next_colour,
+    plain,
+    setting,
+    shared_legend,
+)
 
 _MOST_PANELS = 24
 _MOST_TICKS = 9
 
 
-def probability(sweep: xr.Dataset, variable: str = "p_bounded_pattern", *, ax: Axes | None = None) -> Any:
+def probability(
+    sweep: xr.Dataset,
+    variable: str = "p_bounded_pattern",
+    *,
+    boundary: xr.Dataset | None = None,
+    ax: Axes | None = None,
+) -> Any:
     """Draw "p_bounded_pattern", "p_pattern" or "p_bounded" over the axes that have several values.
 
     One axis gives a curve with its 95 % interval, and two a map, with the first axis across. More give
     a panel for each value of the leading axes, and then an array of axes is returned. A cross marks a
-    cell that lacks members, and a triangle one whose bounded members are still growing.
+    cell that lacks members, and a triangle one whose bounded members are still growing. A result of
+    `jaxfield.boundary` is drawn over a curve or a single map.
     """
     check_content(sweep, "sweep")
     variable = choice("variable", variable, PROBABILITIES)
@@ -35,6 +53,10 @@ def probability(sweep: xr.Dataset, variable: str = "p_bounded_pattern", *, ax: A
     dims = [dim for dim in sweep[variable].dims if sweep.sizes[dim] > 1]
     sweep = sweep.squeeze().sortby([dim for dim in dims if dim != "field"])
     title = f"{caption(sweep)}, {title}" if "\n" in caption(sweep) else f"{caption(sweep)}\n{title}"
+    if boundary is not None and (len(dims) not in (1, 2) or "field" in dims):
+        raise InputError(
+            "A boundary is drawn over one or two axes of numbers. Choose values first, with sel."
+        )
     if len(dims) > 2:
         return _panels(sweep, variable, dims, title, ax)
     ax = axes(ax, (5.6, 4.4))
@@ -42,6 +64,8 @@ def probability(sweep: xr.Dataset, variable: str = "p_bounded_pattern", *, ax: A
         ax.figure.colorbar(_map(ax, sweep, variable, *dims), ax=ax, label=PROBABILITIES[variable])
     else:
         _curve(ax, sweep if dims else sweep.expand_dims("field"), variable)
+    if boundary is not None:
+        draw_boundary(ax, boundary, dims[0], dims[1] if len(dims) == 2 else None)
     ax.set_title(title, fontsize="medium")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3, frameon=False, fontsize="small")
@@ -51,9 +75,8 @@ def probability(sweep: xr.Dataset, variable: str = "p_bounded_pattern", *, ax: A
 def _title(sweep: xr.Dataset) -> str:
     fewest, most = int(sweep["members"].min()), int(sweep["members"].max())
     members = f"{most:,}" if fewest == most else f"{fewest:,} to {most:,}"
-    return f"{sweep.attrs['duration']:g} s, {members} members" + ", unfinished" * (
-        not sweep["finished"].all()
-    )
+    state = "" if sweep["finished"].all() else ", unfinished"
+    return f"{sweep.attrs['duration']:g} s, {members} members{state}"
 
 
 def _positions(axis: Axis, coordinate: xr.DataArray) -> tuple[np.ndarray, np.ndarray]:
@@ -94,14 +117,16 @@ def _marks(ax: Axes, sweep: xr.Dataset, variable: str, x: np.ndarray, y: np.ndar
 
 def _curve(ax: Axes, sweep: xr.Dataset, variable: str) -> None:
     p, low, high = (sweep[variable + end].values for end in ("", "_low", "_high"))
-    (dim,) = sweep[variable].dims
+    (dim,), colour = sweep[variable].dims, next_colour(ax)
     x, edges = _positions(ax.xaxis, sweep[dim])
     if dim == "field":
-        ax.errorbar(x, p, [p - low, high - p], fmt="o", capsize=4, label="estimate and 95 % interval")
+        ax.errorbar(
+            x, p, [p - low, high - p], fmt="o", color=colour, capsize=4, label="estimate and 95 % interval"
+        )
         ax.set_xlim(edges[0], edges[-1])
     else:
-        (line,) = ax.plot(x, p, "o-", markersize=4)
-        ax.fill_between(x, low, high, color=line.get_color(), alpha=0.2, linewidth=0, label="95 % interval")
+        ax.plot(x, p, "o-", color=colour, gid="curve", markersize=4)
+        ax.fill_between(x, low, high, color=colour, alpha=0.2, linewidth=0, label="95 % interval")
     _marks(ax, sweep, variable, x, np.nan_to_num(p, nan=0.5))
     ax.set(ylabel=PROBABILITIES[variable], ylim=(-0.04, 1.04))
 
@@ -132,18 +157,12 @@ def _panels(
     columns = math.ceil(len(places) / rows)
     figure = plt.figure(figsize=(3.3 * columns + 1, 2.9 * rows + 1), layout="constrained")
     panels = np.array([figure.add_subplot(rows, columns, index + 1) for index in range(len(places))])
-    legend = {}
     for panel, place in zip(panels, places, strict=True):
         mesh = _map(panel, sweep.sel(dict(zip(outer, place, strict=True))), variable, across, up)
         panel.set_title(", ".join(map(setting, outer, place)), fontsize="medium")
         panel.tick_params(labelsize="small")
         panel.set_ylabel(panel.get_ylabel() if panel.get_subplotspec().is_first_col() else "")
-        handles, names = panel.get_legend_handles_labels()
-        legend |= dict(zip(names, handles, strict=True))
     figure.colorbar(mesh, ax=panels, label=PROBABILITIES[variable])
     figure.suptitle(title, fontsize="medium")
-    if legend:
-        figure.legend(
-            legend.values(), legend, loc="outside lower center", ncols=2, frameon=False, fontsize="small"
-        )
+    shared_legend(figure)
     return panels

@@ -11,16 +11,27 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from jaxfield.checks import InputError, choice, shown
-from jaxfield.model.field import Field
-from jaxfield.plots.style import BLUE, GREY, axes, axis_label, caption, check_content
+from jaxfield.plots.sheets import snapshot
+from jaxfield.plots.style import (
+    BLUE,
+    GREY,
+    axes,
+    axis_label,
+    caption,
+    check_content,
+    next_colour,
+    phase_ticks,
+)
+from jaxfield.plots.trajectories import phases, trajectory
 
 _WIDE = (7.0, 2.8)
-_RECORDS_PER_CYCLE = 8
 _RANGE_FOR_A_LOG_SCALE = 30
 _SHORT_LABELS = {
     "entropy": "sample entropy",
     "median_amplitude": "median amplitude",
     "order": "spatial order",
+    "synchrony": "phase synchrony",
+    "inhibition_spent": "mean δ·g (1/s)",
 }
 
 
@@ -30,21 +41,15 @@ def phase(run: xr.Dataset, member: int = 0, *, rotating: bool | None = None, ax:
     With `rotating`, the pairs' common rotation is taken out. That is the default when there are too
     few records to follow it, since aliasing would then draw stripes that aren't there.
     """
-    values, label = _trajectory(run, "phase", member), "phase θ (rad)"
-    omega = Field.from_json(run.attrs["field"]).pair.angular_frequency
-    if rotating is None:
-        rotating = bool(np.diff(run["time"]).max(initial=0) * omega > math.tau / _RECORDS_PER_CYCLE)
-    if rotating:
-        values, label = (values + omega * run["time"]) % math.tau, "phase θ + ωt (rad)"
+    values, label = phases(run, member, rotating)
     ax = axes(ax, _WIDE)
-    bar = _image(ax, run, values, label, cmap="twilight", vmin=0, vmax=math.tau)
-    bar.set_ticks([0, math.pi, math.tau], labels=["0", "π", "2π"])
+    phase_ticks(_image(ax, run, values, label, cmap="twilight", vmin=0, vmax=math.tau))
     return ax
 
 
 def amplitude(run: xr.Dataset, member: int = 0, *, ax: Axes | None = None) -> Axes:
     """One member's amplitudes over time, on a log scale if they grow or decay far."""
-    values = _trajectory(run, "amplitude", member)
+    values = trajectory(run, "amplitude", member)
     typical = values.median("site")
     low, high = float(typical[min(1, len(typical) - 1) :].min()), float(values.max())
     norm = LogNorm(low / 2, high) if low > 0 and typical.max() > _RANGE_FOR_A_LOG_SCALE * low else None
@@ -68,7 +73,7 @@ def entropy(run: xr.Dataset, member: int = 0, *, ax: Axes | None = None) -> Axes
 def bands(run: xr.Dataset, variable: str = "entropy", *, ax: Axes | None = None) -> Axes:
     """The members' median over time, in the bands that hold the middle 50 % and 90 % of them.
 
-    `variable` is "entropy", "median_amplitude" or "order".
+    `variable` is "entropy", "median_amplitude", "order", "synchrony" or "inhibition_spent".
     """
     check_content(run, "run")
     variable, ax = choice("variable", variable, _SHORT_LABELS), axes(ax, _WIDE)
@@ -76,22 +81,33 @@ def bands(run: xr.Dataset, variable: str = "entropy", *, ax: Axes | None = None)
     lowest, low, middle, high, highest = np.quantile(
         values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, method="nearest"
     )
-    (line,) = ax.plot(run["time"], middle, linewidth=1.2, label=f"median of {len(values):,} members")
+    colour, label = next_colour(ax), f"median of {len(values):,} members"
+    ax.plot(run["time"], middle, color=colour, gid="curve", linewidth=1.2, label=label)
     for below, above, alpha, label in (
         (low, high, 0.35, "middle 50 %"),
         (lowest, highest, 0.15, "middle 90 %"),
     ):
-        ax.fill_between(
-            run["time"], below, above, color=line.get_color(), alpha=alpha, linewidth=0, label=label
-        )
+        ax.fill_between(run["time"], below, above, color=colour, alpha=alpha, linewidth=0, label=label)
     if variable == "median_amplitude" and 0 < _RANGE_FOR_A_LOG_SCALE * lowest.min() < highest.max():
         ax.set_yscale("log")
     return _finished(ax, run, variable)
 
 
 def run(run: xr.Dataset, member: int = 0) -> Figure:
-    """One member's phase, amplitude and entropy. Without trajectories, the ensemble's bands."""
+    """One member's phase, amplitude and entropy. Without trajectories, the ensemble's bands.
+
+    For a torus, the phase and amplitude are those at the end.
+    """
     check_content(run, "run")
+    if "row" in run.coords:
+        figure, named = plt.subplot_mosaic(
+            "pa;ee", figsize=(8, 6), height_ratios=(2, 1), layout="constrained"
+        )
+        snapshot(run, "phase", member=member, ax=named["p"]).set_title("")
+        snapshot(run, "amplitude", member=member, ax=named["a"]).set_title("")
+        entropy(run, member, ax=named["e"]).set_title("")
+        figure.suptitle(caption(run), fontsize="medium")
+        return figure
     figure, panels = plt.subplots(3, figsize=(7, 6.6), sharex=True, layout="constrained")
     if "phase" in run:
         for draw, ax in zip((phase, amplitude, entropy), panels, strict=True):
@@ -104,15 +120,6 @@ def run(run: xr.Dataset, member: int = 0) -> Figure:
     for ax in panels[:-1]:
         ax.set_xlabel("")
     return figure
-
-
-def _trajectory(run: xr.Dataset, name: str, member: int) -> xr.DataArray:
-    check_content(run, "run")
-    if name not in run or member not in run["trajectory"]:
-        raise InputError(
-            f"The run kept no trajectory for member {shown(member)}. Simulate with trajectories above that number."
-        )
-    return run[name].sel(trajectory=member)
 
 
 def _image(ax: Axes, run: xr.Dataset, values: xr.DataArray, label: str, **colours: Any) -> Any:
