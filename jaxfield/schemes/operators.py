@@ -14,7 +14,7 @@ from jaxfield.model.coupling import circulant
 from jaxfield.model.field import Field, is_lattice
 
 # Above this many sites an FFT beats the matrix on a CPU.
-MOST_SITES_FOR_A_MATRIX = 512
+MOST_SITES_FOR_A_MATRIX = 448
 
 
 def _matmul(x: Array, matrix: ArrayLike) -> Array:
