@@ -1,0 +1,1 @@
+"""Benchmarks, the paper and further studies, on the public interface alone."""

@@ -1,0 +1,22 @@
+"""Time jaxfield and its peers in turn on the same work, and measure its scaling and step bias."""
+
+import warnings
+
+from experiments.benchmarks import comparisons, scaling, step_bias
+from experiments.report import main
+
+warnings.filterwarnings("ignore", ".*(still clearly growing|near the ceiling)")
+main(
+    "benchmarks",
+    __doc__,
+    {
+        "published": comparisons.published,
+        "cartesian": comparisons.cartesian,
+        "entropy": comparisons.entropy,
+        "scaling": scaling.scaling,
+        "start": scaling.start,
+        "million": scaling.million,
+        "adaptive": scaling.adaptive,
+        "bias": step_bias.bias,
+    },
+)

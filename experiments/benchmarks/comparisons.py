@@ -1,0 +1,155 @@
+"""jaxfield beside its peers, with a check that they give the same statistics."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+import jaxfield as jf
+from experiments.benchmarks.jax_peers import Ready, bare_matmul, by_diffrax, by_vbjax, plain_jax
+from experiments.benchmarks.work import FIELD, PAPER_STEP, Work, machine, timed
+from experiments.report import Report
+
+Peer = Callable[[Work, float], Ready]
+_HEADER = ("work", "peer", "peer: run + compile", "jaxfield: run + compile", "ratio", "target", "amplitudes")
+_STEPS_TRIED = (5e-4, 2.5e-4, 1.25e-4, PAPER_STEP)
+_ACCURACY = 0.01
+
+
+def _grid(report: Report, low: float, high: float) -> tuple[float, ...]:
+    return tuple(np.linspace(low, high, report.size(8, 2)))
+
+
+@cache
+def _first_call(work: Work) -> tuple[float, NDArray]:
+    return timed(work.by_jaxfield)
+
+
+def _ours(work: Work) -> tuple[float, float, NDArray]:
+    """The median of three runs, what the first call took beyond that, and the amplitudes."""
+    first, amplitudes = _first_call(work)
+    seconds = float(np.median([timed(work.by_jaxfield)[0] for _ in range(3)]))
+    return seconds, max(0.0, first - seconds), amplitudes
+
+
+def _agreement(ours: NDArray, theirs: NDArray) -> str:
+    """Members are independent and cells are not, so each member's mean over the cells is one sample."""
+    differences = np.log(theirs / ours).mean(0)
+    mean, error = differences.mean(), differences.std(ddof=1) / np.sqrt(len(differences))
+    verdict = "agree" if abs(mean) <= _ACCURACY + 4 * error else "DIFFER"
+    return f"{verdict} ({100 * mean:+.1f} ± {100 * error:.1f} %)"
+
+
+def _row(title: str, work: Work, name: str, peer: Peer, dt: float, target: float | None) -> list[str]:
+    compiling, run = timed(lambda: peer(work, dt))
+    seconds, (amplitude, _) = timed(run)
+    ours, our_compiling, our_amplitude = _ours(work)
+    ratio = seconds / ours
+    return [
+        *(title, name, f"{seconds:.2f} + {compiling:.1f} s", f"{ours:.2f} + {our_compiling:.1f} s"),
+        f"{ratio:.3g}×",
+        "" if target is None else f"{target:g}×" + ", missed" * (ratio < target),
+        "" if target is None else _agreement(our_amplitude, np.median(amplitude, -1)),
+    ]
+
+
+def published(report: Report) -> None:
+    """The scheme `published` against plain JAX, Numba and the bare matmul."""
+    from experiments.benchmarks.numba_peer import by_numba
+
+    duration = report.size(0.25, 0.02)
+    grid = Work("published", "saturation", _grid(report, 110, 145), _grid(report, 100, 310), 32, duration)
+    cell = replace(grid, deltas=(120.0,), thresholds=(300.0,), members=report.size(1024, 32))
+    of_grid, of_cell = f"{len(grid.cells)} cells × 32 members", f"1 cell × {cell.members:,} members"
+    report.say(f"`published`, saturation, {duration} s. {machine()}.")
+    rows = [
+        _row(of_grid, grid, "plain JAX", plain_jax, PAPER_STEP, 7),
+        _row(of_grid, grid, "Numba", by_numba, PAPER_STEP, 2.5),
+        _row(of_grid, grid, "bare matmul", bare_matmul, PAPER_STEP, None),
+        _row(of_cell, cell, "plain JAX", plain_jax, PAPER_STEP, 5),
+    ]
+    report.table(_HEADER, rows)
+
+
+def _ends(values: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple({values[0], values[-1]})
+
+
+def _error(amplitude: NDArray, reference: NDArray) -> float:
+    return float(np.nan_to_num(np.abs(amplitude.mean(1) / reference.mean(1) - 1).max(), nan=np.inf))
+
+
+def _longest_accurate_step(peer: Peer, trial: Work, reference: NDArray) -> tuple[float, float]:
+    for dt in _STEPS_TRIED:
+        error = _error(np.median(peer(trial, dt)()[0], -1), reference)
+        if error <= _ACCURACY:
+            break
+    return dt, error
+
+
+def cartesian(report: Report) -> None:
+    """The scheme `cartesian` against diffrax and vbjax, each at its longest step that is good to 1 %.
+
+    Accuracy is the worst corner cell's mean amplitude against a much finer step. All start from the same
+    large amplitudes, so the noise, which they don't share, hardly enters into it.
+    """
+    peers: dict[str, Peer] = {
+        "diffrax Euler": partial(by_diffrax, "Euler"),
+        "diffrax Heun": partial(by_diffrax, "Heun"),
+        "vbjax Heun": by_vbjax,
+    }
+    deltas, thresholds = _grid(report, FIELD.delta_for(-1e-3), 140), _grid(report, 100, 310)
+    plastic = Work(
+        "cartesian", "saturation", deltas, thresholds, report.size(32, 4), report.size(0.25, 0.02), 50
+    )
+    static = Work(
+        "cartesian", "static", deltas[:1], (0.0,), report.size(256, 8), report.size(2.0, 0.02), 5000
+    )
+    rows, errors = [], []
+    for work, target in ((plastic, 15), (static, 200)):
+        _first_call(work)
+        trial = replace(
+            work, deltas=_ends(work.deltas), thresholds=_ends(work.thresholds), members=report.size(32, 4)
+        )
+        reference = trial.by_jaxfield(dtype="float64", dt=1e-5 if work is plastic else None)
+        errors.append(f"{100 * _error(trial.by_jaxfield(), reference):.2f} % ({work.gate})")
+        title = f"{work.gate}, {len(work.cells)} × {work.members} members, {work.duration:g} s"
+        for name, peer in list(peers.items())[report.size(0, 1) :]:
+            dt, error = _longest_accurate_step(peer, trial, reference)
+            rows.append(
+                _row(title, work, f"{name}, Δt = {dt:g}, off by {100 * error:.2g} %", peer, dt, target)
+            )
+    report.say(f"`cartesian`. At its default step jaxfield is off by {' and '.join(errors)}. {machine()}.")
+    report.table(_HEADER, rows)
+
+
+def entropy(report: Report) -> None:
+    """Sample entropy of many series, against antropy in a loop."""
+    import antropy
+
+    series = (
+        np.random.default_rng(0).uniform(0, 2 * np.pi, (report.size(100_000, 2000), 100)).astype(np.float32)
+    )
+    rows64 = series.astype(float)
+    tolerances = rows64.std(-1, ddof=1)
+
+    def loop(count: int) -> NDArray:
+        pairs = zip(rows64[:count], tolerances, strict=False)
+        return np.array([antropy.sample_entropy(row, order=1, tolerance=r) for row, r in pairs])
+
+    compiling, _ = timed(lambda: loop(1))
+    seconds, theirs = timed(lambda: loop(len(series)))
+    first, ours = timed(lambda: jf.sample_entropy(series))
+    our_seconds = float(np.median([timed(lambda: jf.sample_entropy(series))[0] for _ in range(3)]))
+    difference, ratio = np.abs(ours - theirs).max(), seconds / our_seconds
+    row = [f"{len(series):,} series of 100", "antropy", f"{seconds:.2f} + {compiling:.1f} s"]
+    row += [
+        f"{our_seconds:.2f} + {max(0, first - our_seconds):.1f} s",
+        f"{ratio:.3g}×",
+        "8×" + ", missed" * (ratio < 8),
+    ]
+    # In float32 a pair that lies at the tolerance can fall on the other side, and one pair is 1e-3.
+    verdict = "agree" if difference < 3e-3 else "DIFFER"
+    report.table([*_HEADER[:-1], "values"], [[*row, f"{verdict} (within {difference:.0e})"]])

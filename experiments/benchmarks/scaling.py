@@ -1,0 +1,108 @@
+"""How time and memory go with the size of the work and the number of cores."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import binomtest
+
+import jaxfield as jf
+from experiments.benchmarks.work import CORES, FIELD, ON_CPU, machine, timed
+from experiments.report import Report
+
+
+def _in_a_child(**request: Any) -> dict[str, float]:
+    command = [sys.executable, "-W", "ignore", str(Path(__file__).with_name("child.py")), json.dumps(request)]
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=_environment()).stdout)
+
+
+def _environment() -> dict[str, str]:
+    # This process may hold most of a GPU's memory, and importing vbjax sets XLA_FLAGS.
+    inherited = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
+    return inherited | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def _values(low: float, high: float, size: int) -> list[float]:
+    return np.linspace(low, high, size).tolist()
+
+
+def scaling(report: Report) -> None:
+    """Each row is the fastest of its repeats, so compiling is left out."""
+    members, duration = report.size(32, 4), report.size(0.25, 0.01)
+    base = {"delta": _values(120, 140, 8), "threshold": _values(100, 300, 4), "scheme": "published"}
+    base |= {"members": members, "duration": duration, "repeats": report.size(3, 2)}
+    changes: dict[str, dict[str, Any]] = {
+        "10 × members": {"members": 10 * members},
+        "10 × cells": {"threshold": _values(100, 300, 40)},
+        "10 × duration": {"duration": 10 * duration},
+        "1,024 sites, 1/8 of the members": {"sites": 1024, "members": max(1, members // 8)},
+        "16,384 sites, 1/32 of the members": {"sites": 16_384, "members": max(1, members // 32)},
+    }
+    if ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity"):
+        changes = {"1 core": {"cores": 1}} | changes
+    first, rows = _in_a_child(**base), []
+    for name, change in [("as above", {}), *list(changes.items())[: report.size(None, 2)]]:
+        cost = _in_a_child(**base | change) if change else first
+        ratio = cost["seconds"] / first["seconds"]
+        rows.append([name, f"{cost['seconds']:.2f} s", f"{ratio:.2f}×", f"{cost['megabytes']:.0f} MB"])
+    report.say(f"`published`, saturation, 32 cells × {members} members, {duration} s. {machine()}.")
+    report.table(["work", "time", "relative", "peak memory"], rows)
+
+
+def start(report: Report) -> None:
+    """From starting a command to its end."""
+    small = "run --coupler A --inhibition saturation --bound -1e-3 --threshold 300 --members 8 --duration 0.1"
+    rows = []
+    for arguments, target in (("--help", 0.5), (small, 5)):
+        command = [sys.executable, "-m", "jaxfield", *arguments.split()]
+
+        def run(command: list[str] = command) -> None:
+            subprocess.run(command, capture_output=True, check=True, env=_environment())
+
+        seconds = float(np.median([timed(run)[0] for _ in range(report.size(5, 1))]))
+        rows.append(
+            [f"`jaxfield {arguments}`", f"{seconds:.2f} s", f"{target} s" + ", missed" * (seconds > target)]
+        )
+    report.table(["command", "median time", "target"], rows)
+
+
+def million(report: Report) -> None:
+    """A saved sweep of very many short member-runs."""
+    members = report.size(10_000, 10)
+    with tempfile.TemporaryDirectory() as folder:
+        axes = {"delta": _values(120, 140, 10), "threshold": _values(1, 10, 10)}
+        cost = _in_a_child(**axes, members=members, duration=0.05, out=folder)
+        sizes = [path.stat().st_size for path in Path(folder).rglob("*") if path.is_file()]
+    report.say(
+        f"A saved `cartesian` sweep of 100 cells × {members:,} members of 0.05 s took "
+        f"{cost['seconds']:.0f} s and {cost['megabytes']:.0f} MB of memory, and left {len(sizes)} files "
+        f"of {sum(sizes) / 1e6:.0f} MB in all."
+    )
+
+
+def adaptive(report: Report) -> None:
+    """The member-runs that `ci_width` takes, against the least fixed number that ensures the width."""
+    width = report.size(0.1, 0.4)
+    fixed = next(n for n in count(2, 2) if np.ptp(binomtest(n // 2, n).proportion_ci()) <= width)
+    result = jf.sweep(
+        FIELD,
+        jf.binary,
+        delta=_values(100, 140, report.size(9, 2)),
+        threshold=_values(100, 300, report.size(9, 2)),
+        members=1024,
+        ci_width=width,
+        duration=report.size(0.25, 0.05),
+        scheme="published",
+    )
+    used, cells = int(result["members"].sum()), result["members"].size
+    report.say(
+        f"A `published` map of {cells} cells (binary, δ from 100 to 140, z* from 100 to 300) at "
+        f"ci_width={width} took {used:,} member-runs, which is {used / (fixed * cells):.2f} of a fixed "
+        f"design's {fixed} a cell."
+    )
