@@ -36,13 +36,17 @@ def scaling(report: Report) -> None:
     """Each row is the fastest of its repeats, so compiling is left out."""
     members, duration = report.size(32, 4), report.size(0.25, 0.01)
     base = {"delta": _values(120, 140, 8), "threshold": _values(100, 300, 4), "scheme": "published"}
-    base |= {"members": members, "duration": duration, "repeats": report.size(3, 2)}
+    base |= {"members": members, "duration": duration, "repeats": report.size(5, 2)}
     changes: dict[str, dict[str, Any]] = {
-        "10 × members": {"members": 10 * members},
-        "10 × cells": {"threshold": _values(100, 300, 40)},
-        "10 × duration": {"duration": 10 * duration},
+        "10 × members": {"members": 10 * members, "repeats": 2},
+        "10 × cells": {"threshold": _values(100, 300, 40), "repeats": 2},
+        "10 × duration": {"duration": 10 * duration, "repeats": 2},
         "1,024 sites, 1/8 of the members": {"sites": 1024, "members": max(1, members // 8)},
-        "16,384 sites, 1/32 of the members": {"sites": 16_384, "members": max(1, members // 32)},
+        "16,384 sites, 1/32 of the members": {
+            "sites": 16_384,
+            "members": max(1, members // 32),
+            "repeats": 2,
+        },
     }
     if ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity"):
         changes = {"1 core": {"cores": 1}} | changes

@@ -40,10 +40,10 @@ def _paired(coarse: Any, fine: Any, params: dict[str, float], keys: jax.Array, s
 
 
 def bias(report: Report) -> None:
-    """The worst of the two plastic gates, for the weakest and strongest couplers that grow."""
-    keys = jax.random.split(jax.random.key(0), report.size(32, 4))
+    """The worst of the two plastic gates, for the paper's coupler A and for its strongest, D."""
+    keys = jax.random.split(jax.random.key(0), report.size(256, 4))
     duration, rows = report.size(0.5, 0.025), []
-    cases = [(c, bound, z) for c in "AD" for bound in (-1e-3, -25) for z in (1, 100, 300)]
+    cases = [("A", bound, z) for bound in (-1e-3, -25) for z in (1, 100, 300)] + [("D", -10, 300)]
     for coupler, bound, threshold in cases[: report.size(None, 1)]:
         field, found = jf.Field.ring(coupler), []
         params = {"delta": field.delta_for(bound), "threshold": float(threshold)}

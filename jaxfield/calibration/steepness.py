@@ -49,6 +49,6 @@ def steepness_gauge(
                 f"The gate {name!r} jumps at amplitude {span[0]:.4g}, so it has no useful gradient. Fit a "
                 "smooth stand-in, such as jf.saturation or a sigmoid, or use boundary, which needs none."
             )
-        return slopes[-2]
+        return max(slopes[-2:])
 
     return steepness

@@ -23,6 +23,8 @@ class _Appetite:
 # A CPU batch stays in its core's cache. A GPU batch fills the device with under 1 GB.
 _CPU = _Appetite(most=12_800, least=3_200, fewest_batches=16, step_overhead=1_300, site_steps=8e8)
 _GPU = _Appetite(most=2**22, least=2**17, fewest_batches=1, step_overhead=2**18, site_steps=4e10)
+# An FFT is vectorised across the batch, which matters more than the cache.
+_LANES_OF_AN_FFT = 4
 
 
 class Batcher:
@@ -57,11 +59,12 @@ class Batcher:
 
     def _lanes(self, field: Field, total: int) -> int:
         share = -(-total // (self._appetite.fewest_batches * self._devices))
-        wanted = self._job.batch_size or max(share, self._appetite.least // field.sites, 1)
+        wanted = self._job.batch_size or max(share, self._appetite.least // field.sites, _LANES_OF_AN_FFT)
         return min(wanted, self._most_lanes(field))
 
     def _most_lanes(self, field: Field) -> int:
         brief = self._appetite.site_steps / self._job.settings.clock(field).steps
         if self._appetite is _GPU:
             brief = max(brief, _GPU.least)
-        return self._job.batch_size or max(1, int(min(self._appetite.most, brief) // field.sites))
+        roomy = max(self._appetite.most, _LANES_OF_AN_FFT * field.sites)
+        return self._job.batch_size or max(1, int(min(roomy, brief) // field.sites))

@@ -68,7 +68,8 @@ def begin(scheme: Scheme, cell_keys: Array, members: Array, start: Any) -> tuple
         state = _over_batch(partial(_restored, scheme))(amplitude, phase, memory)
     else:
         escaped_at = jnp.full((len(start), len(members)), RUNNING, jnp.int32)
-        state = _over_batch(scheme.init, (0, None))(jnp.broadcast_to(keys, (*escaped_at.shape, 2)), start)
+        rows, axis = (keys[0], None) if len(keys) == 1 else (keys, 0)
+        state = jax.vmap(jax.vmap(scheme.init, (0, None)), (axis, 0))(rows, start)
     return keys, Batch(state, escaped_at, jnp.full_like(escaped_at, RUNNING))
 
 

@@ -24,7 +24,7 @@ MOST_STEPS = 2**31 - 1
 ESCAPE_AMPLITUDE = {"float32": 1e16, "float64": 1e150}
 _GROWTH_BETWEEN_CHECKS = 5.0
 _MOST_STEPS_BETWEEN_CHECKS = 50
-_ACCURATE_RATE_TIMES_STEP = 0.06
+_ACCURATE_RATE_TIMES_STEP = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,7 +111,7 @@ class Settings:
             raise InputError(
                 f"{finding}, at which the steps are unstable. Give dt={0.9 * advised:.1g} or less."
             )
-        if product > _ACCURATE_RATE_TIMES_STEP:
+        if round(product, 9) > _ACCURATE_RATE_TIMES_STEP:
             warn(
                 f"{finding}. Above {_ACCURATE_RATE_TIMES_STEP} the step can bias amplitudes by over 1 %. "
                 f"Give a dt of at most {advised:.3g}."

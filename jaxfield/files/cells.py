@@ -39,8 +39,10 @@ class Table:
         numeric = [index for index, row in enumerate(rows) if self._is_data(row.cells)]
         if not numeric:
             raise InputError(f"{self.path} holds no rows of numbers. Give a square table of weights.")
-        body = rows[numeric[0] : numeric[-1] + 1]
-        header = rows[numeric[0] - 1] if numeric[0] else None
+        top, body = numeric[0], rows[numeric[0] : numeric[-1] + 1]
+        while self._starts_with_a_title(body):
+            top, body = top + 1, body[1:]
+        header = rows[top - 1] if top else None
         if len(body) > 1 and self._counts_columns(body):
             header, body = body[0], body[1:]
         first = min(_leading_blanks(row.cells) for row in body)
@@ -81,6 +83,14 @@ class Table:
         return bool(filled) and (
             all(map(self._is_number, filled[:8])) or all(map(self._is_number, filled[-8:]))
         )
+
+    def _starts_with_a_title(self, body: list[Row]) -> bool:
+        """Whether there is a row too many, and the first is unlike the next: "Run 3 2024", or the size."""
+        if len(body) < 3:
+            return False
+        first, second = body[0].cells, body[1].cells
+        is_unlike = len(first) != len(second) or self._is_number(first[0]) < self._is_number(second[0])
+        return is_unlike and len(body) > sum(map(self._is_number, second)) and not self._counts_columns(body)
 
     def _counts(self, cells: list[str]) -> bool:
         return all(map(self._is_number, cells)) and _is_counting(np.array([*map(self.value, cells)]))

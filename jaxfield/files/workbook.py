@@ -22,13 +22,13 @@ def read_workbook(path: Path, file: IO[bytes], name: str | None) -> NDArray[np.f
         if name is not None:
             sheets = {name: sheets[choice(f"sheet in {path}", name, sheets)]}
         tables = {title: _rows_of_sheet(path, sheet) for title, sheet in sheets.items()}
-    with_numbers = [title for title, (_, _, numbers) in tables.items() if numbers > 3] or list(tables)[:1]
+    with_numbers = [title for title, (_, _, numbers) in tables.items() if numbers > 3]
     if len(with_numbers) > 1:
         raise InputError(
             f"{path} has numbers on the sheets {', '.join(with_numbers)}. Pick one with name=, or with "
             "FILE:NAME on the command line."
         )
-    rows, typed, _ = tables[with_numbers[0]]
+    rows, typed, _ = max(tables.values(), key=lambda table: (table[2], len(table[0])))
     read_typed = number_reader(path, typed, None)
 
     def value(cell: str) -> float:

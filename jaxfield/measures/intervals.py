@@ -5,16 +5,17 @@ from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from scipy.special import betaincinv
 
+Numbers = NDArray | np.number | int | float
 RISK = 0.05
 # The first look settles the many cells near 0 or 1, and the last the costly ones near 1/2.
 _RISK_SHARES = (0.3, 0.15, 0.15, 0.4)
 _MEMBER_MULTIPLE = 16
 
 
-def clopper_pearson(hits: ArrayLike, trials: ArrayLike, risk: ArrayLike = RISK) -> tuple[NDArray, NDArray]:
+def clopper_pearson(hits: Numbers, trials: Numbers, risk: Numbers = RISK) -> tuple[NDArray, NDArray]:
     """The exact interval, which misses p with chance at most `risk`, whatever p is. No trials give [0, 1]."""
     hits, misses, tail = np.asarray(hits), np.subtract(trials, hits), np.divide(risk, 2)
     low = betaincinv(np.maximum(hits, 1), misses + 1, tail)
@@ -46,7 +47,7 @@ class Looks:
             spent[min(size, cap)] = spent.get(min(size, cap), 0) + risk
         return cls(tuple(spent), tuple(spent.values()))
 
-    def interval(self, hits: ArrayLike, trials: ArrayLike) -> tuple[NDArray, NDArray]:
+    def interval(self, hits: Numbers, trials: Numbers) -> tuple[NDArray, NDArray]:
         """The interval at the risk of the look that `trials` has reached or is on its way to."""
         look = np.minimum(np.searchsorted(self.members, trials), len(self.members) - 1)
         return clopper_pearson(hits, trials, np.take(self.risks, look))

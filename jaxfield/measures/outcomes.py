@@ -41,4 +41,4 @@ def still_growing(late_slope: NDArray, bounded: NDArray[np.bool_], duration: flo
         mean = np.where(bounded, late_slope, 0).sum(-1, dtype=float) / count
         squares = (np.where(bounded, late_slope - mean[..., None], 0) ** 2).sum(-1)
         margin = stdtrit(count - 1, 0.999) * np.sqrt(squares / (count - 1) / count)
-        return (mean > margin) & (mean * duration > _CLEAR_GROWTH)
+        return np.asarray((mean > margin) & (mean * duration > _CLEAR_GROWTH))

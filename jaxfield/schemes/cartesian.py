@@ -132,12 +132,12 @@ class Exact(_Cartesian):
 
 
 def cartesian(
-    field: Field, inhibition: Gate = no_inhibition, *, dt: float = DEFAULT_STEP, dtype: Any = "float32"
+    field: Field | str, inhibition: Gate = no_inhibition, *, dt: float = DEFAULT_STEP, dtype: Any = "float32"
 ) -> Scheme:
     """The model's equation in (u, v), with the linear part propagated exactly.
 
     On a ring or a torus with `no_inhibition` or `static`, the whole step is exact, however long `dt`
-    (in seconds) is. Otherwise keep δ·dt and ‖C‖·dt below 0.06.
+    (in seconds) is. Otherwise keep δ·dt and ‖C‖·dt below 0.05.
     """
     field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
     real, omega = np.dtype(dtype).type, field.pair.angular_frequency

@@ -3,12 +3,13 @@
 import math
 from dataclasses import dataclass
 from dataclasses import field as attribute
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import register_dataclass
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxfield.model.coupling import circulant
 from jaxfield.model.field import Field, is_lattice
@@ -17,7 +18,7 @@ from jaxfield.model.field import Field, is_lattice
 MOST_SITES_FOR_A_MATRIX = 448
 
 
-def _matmul(x: Array, matrix: ArrayLike) -> Array:
+def _matmul(x: Array, matrix: Any) -> Array:
     # The default on recent GPUs is TF32, whose error would swamp a growth rate of -0.001.
     return jnp.matmul(x, matrix, precision=jax.lax.Precision.HIGHEST)
 
@@ -27,7 +28,7 @@ def _matmul(x: Array, matrix: ArrayLike) -> Array:
 class Dense:
     """Any matrix. It is kept transposed, so that a batch of members is one plain product."""
 
-    transposed: ArrayLike
+    transposed: Any
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
         return _matmul(x, self.transposed)
@@ -41,8 +42,8 @@ class Halved:
     The sum of opposite sites is multiplied by (A + B)/2 and their difference by (A − B)/2.
     """
 
-    of_sum: ArrayLike
-    of_difference: ArrayLike
+    of_sum: Any
+    of_difference: Any
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
         near, far = jnp.split(x, 2, axis=-1)
@@ -55,7 +56,7 @@ class Halved:
 class Fourier:
     """A symmetric convolution on a ring or a torus, by its eigenvalues, at a cost of N log N."""
 
-    eigenvalues: ArrayLike
+    eigenvalues: Any
     shape: tuple[int, ...] = attribute(metadata={"static": True})
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:

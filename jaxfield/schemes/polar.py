@@ -74,7 +74,7 @@ class Polar(Scheme):
 
 
 def polar(
-    field: Field, inhibition: Gate = no_inhibition, *, dt: float = PAPER_STEP, dtype: Any = "float32"
+    field: Field | str, inhibition: Gate = no_inhibition, *, dt: float = PAPER_STEP, dtype: Any = "float32"
 ) -> Scheme:
     """The model's equation by Euler-Maruyama on (Z, θ), with the complete Itô drift.
 
@@ -85,7 +85,7 @@ def polar(
 
 
 def published(
-    field: Field, inhibition: Gate = no_inhibition, *, dt: float = PAPER_STEP, dtype: Any = "float32"
+    field: Field | str, inhibition: Gate = no_inhibition, *, dt: float = PAPER_STEP, dtype: Any = "float32"
 ) -> Scheme:
     """A recipe that gives the paper's reported results. It is inferred from that agreement alone.
 
@@ -95,7 +95,7 @@ def published(
     return _polar(field, inhibition, dt, dtype, as_published=True)
 
 
-def _polar(field: Field, gate: Gate, dt: float, dtype: Any, *, as_published: bool) -> Polar:
+def _polar(field: Field | str, gate: Gate, dt: float, dtype: Any, *, as_published: bool) -> Polar:
     field, (gate, dt, dtype) = as_field(field), checked_arguments(gate, dt, dtype)
     pair, real = field.pair, np.dtype(dtype).type
     (a, b), (_, c) = pair.noise_matrix
