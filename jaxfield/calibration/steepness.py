@@ -12,7 +12,7 @@ from jaxfield.model.gates import Gate, first_memory, respond
 from jaxfield.schemes.cartesian import DEFAULT_STEP
 
 _AMPLITUDES = (1e-3, 1e7)
-_POINTS = (2049, 33, 33, 5)  # the last spacing is 2.7e-6 of the amplitude, which float32 resolves
+_POINTS = (2049, 97, 97, 13)  # the last spacing is 2.7e-6 of the amplitude, which float32 resolves
 _SITES_AT_ONCE = 2**20
 # A jump is four times steeper on the last grid than on the one before. A smooth gate is no steeper.
 _SHARPENING_OF_A_JUMP = 3
@@ -42,8 +42,10 @@ def steepness_gauge(
             padded = np.resize(amplitudes, _POINTS[0])
             rises = np.nan_to_num(np.abs(np.diff(np.asarray(levels(padded, free))[:points])))
             steepest = int(rises.argmax())
-            span = float(amplitudes[steepest]), float(amplitudes[steepest + 1])
-            slopes.append(float(rises[steepest] / np.log(span[1] / span[0])))
+            slopes.append(float(rises[steepest] / np.diff(np.log(amplitudes, dtype=float))[steepest]))
+            # The steepest point may lie just over the edge of the steepest stretch.
+            first = min(max(steepest - 1, 0), points - 4)
+            span = float(amplitudes[first]), float(amplitudes[first + 3])
         if rises[steepest] > _LEAST_JUMP and slopes[-1] > _SHARPENING_OF_A_JUMP * slopes[-2]:
             raise InputError(
                 f"The gate {name!r} jumps at amplitude {span[0]:.4g}, so it has no useful gradient. Fit a "

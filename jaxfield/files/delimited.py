@@ -16,7 +16,7 @@ from jaxfield.model.matrices import check_size
 _MOST_BYTES = 5 * 10**8
 _DELIMITERS = "\t;, |"
 _LINES_SAMPLED = 12
-_LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−–]?([.,]?\d+)+\.?([eEdD]?[-+−]\d+|[eEdD]\d+)?")
+_LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−–]?[.,]?\d+([.,]\d+)*\.?([eEdD]?[-+−]\d+|[eEdD]\d+)?")
 _COMMENT = re.compile(r"\s*(#|%|//|sep=.?$)")
 # NumPy's and MATLAB's brackets, and MATLAB's "C =" before them and ";" after
 _BRACKETS = re.compile(r"^\s*(\w+\s*=\s*)?\[+|\]+[,;]?\s*$|;\s*$")
