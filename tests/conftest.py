@@ -1,0 +1,36 @@
+import matplotlib.pyplot as plt
+import pytest
+from hypothesis import settings
+
+plt.switch_backend("agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=40)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture
+def float64():
+    from jaxfield.precision import computing_in
+
+    with computing_in("float64"):
+        yield
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of member-runs in each block that is computed in this process."""
+    from jaxfield.ensemble import workers
+
+    sizes, compute = [], workers.compute
+
+    def counting(block, *others):
+        sizes.append(block.size[0] * block.size[1])
+        return compute(block, *others)
+
+    monkeypatch.setattr(workers, "compute", counting)
+    return sizes
