@@ -1,0 +1,24 @@
+"""Make the paper's table and figures, test its claims, and map what it could only sample.
+
+Finished runs are kept in the folder, so the same command goes on after a break.
+"""
+
+import warnings
+
+from experiments.paper import causes, claims, figures, growth, maps
+from experiments.report import main
+
+# Several of the paper's runs are meant to be caught while growing.
+warnings.filterwarnings("ignore", ".*still clearly growing")
+main(
+    "paper",
+    __doc__,
+    {
+        "table": figures.table,
+        "figures": figures.figures,
+        "growth": growth.growth,
+        "claims": claims.claims,
+        "maps": maps.maps,
+        "causes": causes.causes,
+    },
+)
