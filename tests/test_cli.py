@@ -122,12 +122,14 @@ def test_calibrate_says_when_it_missed():
         (f"sweep --coupler A {MODEL} --threshold nan --delta 1", "threshold must be finite"),
         ("sweep misspelt.toml", "unknown key 'treshold'. Did you mean 'threshold'"),
         ("sweep broken.toml", "not TOML.*line 1"),
+        ("sweep legacy.toml", "out has characters of an unknown code page"),
         ("plot nowhere", "Can't read"),
         ("calibrate --coupler A", "nothing to fit"),
     ],
 )
 def test_bad_input_gets_one_line(line, words, tmp_path, computed):
     (tmp_path / "misspelt.toml").write_text("treshold = 3")
+    (tmp_path / "legacy.toml").write_text('# é\nout = "é"', "cp1252")
     (tmp_path / "broken.toml").write_text("coupler = A")
     assert re.fullmatch(f"error: .*{words}.*\n", jaxfield(line, 2).stderr)
     assert not computed

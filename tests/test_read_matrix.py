@@ -41,6 +41,8 @@ TEXTS = {
     "separator hint": "sep=;\n" + CLEAN.replace(",", ";"),
     "header": "a,b,c\n" + CLEAN,
     "labels": LABELLED,
+    "notes on the right": CLEAN.replace("\n", ",checked\n"),
+    "tabs and thousands": CLEAN.replace(",", "\t").replace("2000", "2 000"),
     "title, header and labels": 'Weights,,,\n\nto/from,V1,V 2,"M,T"\n' + LABELLED,
     "data frame": pd.DataFrame(MATRIX).to_csv(),
     "data frame without index": pd.DataFrame(MATRIX).to_csv(index=False),
@@ -121,7 +123,7 @@ def test_encodings(encoding, tmp_path):
         assert_array_equal(read(tmp_path, text.encode(encoding)), MATRIX)
 
 
-@pytest.mark.filterwarnings("ignore:The first row and column")
+@pytest.mark.filterwarnings("ignore:The first row or column")
 @given(
     st.integers(0, 2**32 - 1),
     st.integers(2, 12),
@@ -175,6 +177,7 @@ REFUSED = {
     "line 1, column 2 is '1e999'": "1,1e999\n4,5\n",
     "line 1, column 1 is '1,5'": "1,5;2\n3;4.5\n",
     "'1,234' in line 2 may have": "1\t2\n3\t1,234\n",
+    "line 1, column 1 is '#DIV/0!'": "#DIV/0!,2\n3,4\n",
     "another order": ",b,a\na,1,2\nb,3,4\n",
     "'Total' row": ",a,b,Total\na,1,2,3\nb,3,4,7\nTotal,4,6,10\n",
     "limit is 4,096 sites": "0," * 5000 + "0\n",
@@ -196,4 +199,4 @@ def test_what_is_wrong_or_ambiguous_is_refused_with_its_place(words, tmp_path):
 
 def test_weights_that_look_like_labels_are_pointed_out(tmp_path):
     with pytest.warns(UserWarning, match="like labels"):
-        assert read(tmp_path, "0,1,2\n1,0,1\n2,1,0\n").shape == (3, 3)
+        assert read(tmp_path, "0,1,2,3\n1,0,1,2\n2,1,0,1\n3,2,1,0\n").shape == (4, 4)

@@ -35,6 +35,8 @@ def _read_study(path: Path, keys: Collection[str]) -> dict[str, Any]:
         key = written.strip().lower().replace("-", "_")
         if key not in keys:
             raise InputError(f"{path} has the unknown key {written!r}. {suggestion(key, keys)}")
+        if "\ufffd" in str(value):
+            raise InputError(f"In {path}, {key} has characters of an unknown code page. Save it as UTF-8.")
         if key in study:
             raise InputError(f"{path} gives {key} twice, in different spellings. Keep one.")
         if isinstance(value, dict) != (key in TABLES):

@@ -47,6 +47,12 @@ class Table:
             header, body = body[0], body[1:]
         first = min(_leading_blanks(row.cells) for row in body)
         self._check_widths(body)
+        while len(body) > 1 and not any(self._is_number(row.cells[-1]) for row in body):
+            # Labels or notes on the right
+            width, notes = len(body[0].cells) - 1, [row.cells[-1] for row in body]
+            body = [Row(row.number, row.cells[:width]) for row in body]
+            header = header and Row(header.number, header.cells[:width])
+            self._check_labels(notes, header, body[-1])
         labels = [row.cells[first] for row in body]
         is_one_too_wide = len(body[0].cells) - first == len(body) + 1
         if (is_one_too_wide and self._are_labels(labels, header)) or not any(map(self._is_number, labels)):
@@ -60,10 +66,10 @@ class Table:
                     self._numbers(row, first)
         check_shape(f"The table in {self.path}, {self._place(body[0])} to {body[-1].number},", shape)
         matrix = np.array([self._numbers(row, first) for row in body])
-        if len(matrix) > 2 and _is_counting(matrix[0, 1:]) and _is_counting(matrix[1:, 0]):
+        if len(matrix) > 3 and (_is_counting(matrix[0]) or _is_counting(matrix[:, 0])):
             warn(
-                f"The first row and column of {self.path} count upwards like labels, but are read as "
-                "weights. If they are labels, leave the corner cell empty."
+                f"The first row or column of {self.path} counts upwards like labels, but is read as weights, "
+                "since the table is square with it. If they are labels, leave the corner cell empty."
             )
         return matrix
 
@@ -78,11 +84,9 @@ class Table:
         return True
 
     def _is_data(self, cells: list[str]) -> bool:
-        """Whether the cells after the first, which may be a label, start or end with numbers only."""
-        filled = [cell for cell in cells if cell][1:]
-        return bool(filled) and (
-            all(map(self._is_number, filled[:8])) or all(map(self._is_number, filled[-8:]))
-        )
+        """Whether at least half of the cells after the first, which may be a label, are numbers."""
+        filled = [cell for cell in cells if cell][1:17]
+        return 2 * sum(map(self._is_number, filled)) >= len(filled) > 0
 
     def _starts_with_a_title(self, body: list[Row]) -> bool:
         """Whether there is a row too many, and the first is unlike the next: "Run 3 2024", or the size."""

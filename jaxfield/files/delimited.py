@@ -17,7 +17,8 @@ _MOST_BYTES = 5 * 10**8
 _DELIMITERS = "\t;, |"
 _LINES_SAMPLED = 12
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−–]?[.,]?\d+([.,]\d+)*\.?([eEdD]?[-+−]\d+|[eEdD]\d+)?")
-_COMMENT = re.compile(r"\s*(#|%|//|sep=.?$)")
+# A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|sep=.?$)")
 # NumPy's and MATLAB's brackets, and MATLAB's "C =" before them and ";" after
 _BRACKETS = re.compile(r"^\s*(\w+\s*=\s*)?\[+|\]+[,;]?\s*$|;\s*$")
 _FORTRAN_EXPONENT = re.compile(r"[dD](?=[-+]?\d+$)|(?<=\.\d)(?=[-+]\d{3}$)|(?<=\d\d)(?=[-+]\d{3}$)")
@@ -27,7 +28,7 @@ _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
 
 def read_delimited(path: Path) -> NDArray[np.float64]:
     """The matrix in a text file."""
-    numbered = enumerate(read_text(path, _MOST_BYTES).split("\n"), 1)
+    numbered = enumerate(read_text(path, _MOST_BYTES, otherwise="cp1252").split("\n"), 1)
     lines = {number: line for number, line in numbered if line.strip(' \t,;"') and not _COMMENT.match(line)}
     if any("[" in line[:80] for line in lines.values()) or any(line.endswith(";") for line in lines.values()):
         is_literal = any(re.match(r"\s*(\w+\s*=\s*)?\[+\s*([-+.\d]|$)", line) for line in lines.values())
@@ -51,11 +52,12 @@ def _split(lines: Iterable[str], delimiter: str) -> Iterator[list[str]]:
         yield [cell.strip() for cell in cells]
 
 
-def _fit(lines: list[str], delimiter: str) -> int:
-    """How many more cells look like numbers than don't, in lines that this delimiter splits."""
-    cells = [cell for row in _split(lines, delimiter) if len(row) > 1 for cell in row if cell]
-    numbers = sum(bool(_LOOKS_LIKE_A_NUMBER.fullmatch(_GROUPING_SPACE.sub("", cell))) for cell in cells)
-    return 3 * numbers - len(cells)
+def _fit(lines: list[str], delimiter: str) -> float:
+    """The share of a line's cells that look like numbers, summed over the lines that are split at all."""
+    rows = ([_GROUPING_SPACE.sub("", cell) for cell in row if cell] for row in _split(lines, delimiter))
+    return sum(
+        sum(map(bool, map(_LOOKS_LIKE_A_NUMBER.fullmatch, row))) / len(row) for row in rows if len(row) > 1
+    )
 
 
 def number_reader(path: Path, rows: list[Row], delimiter: str | None) -> Callable[[str], float]:

@@ -28,7 +28,7 @@ def read_bytes(path: Path, most_bytes: int) -> bytes:
     return content
 
 
-def _encoding(content: bytes) -> str:
+def _encoding(content: bytes, otherwise: str) -> str:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -40,17 +40,14 @@ def _encoding(content: bytes) -> str:
     try:
         content.decode()
     except UnicodeDecodeError:
-        return "cp1252"
+        return otherwise
     return "utf-8"
 
 
-def read_text(path: Path, most_bytes: int) -> str:
-    """The text, with every line ending in a line feed. What isn't Unicode is read as Windows-1252."""
+def read_text(path: Path, most_bytes: int, *, otherwise: str = "utf-8") -> str:
+    """The text, with line feeds. What isn't Unicode is read as `otherwise`, with U+FFFD for a bad byte."""
     content = read_bytes(path, most_bytes)
-    try:
-        text = content.decode(_encoding(content))
-    except UnicodeDecodeError:
-        text = "\0"
+    text = content.decode(_encoding(content, otherwise), errors="replace")
     if "\0" in text:
-        raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+        raise InputError(f"{path} has zero bytes, so it is not text. Check the path, or save it as UTF-8.")
     return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")
