@@ -111,6 +111,19 @@ def test_going_on_from_a_saved_run_is_one_longer_run(gate, tmp_path):
         assert_allclose(second["final_memory"][0], [800, 0.1], rtol=1e-4)
 
 
+def test_a_chain_of_runs_lists_each_one_once(run):
+    for seed in range(1, 4):
+        run = jf.simulate(**RUN, start=run, seed=seed)
+    assert [earlier["seed"] for earlier in json.loads(run.attrs["start"])] == [0, 1, 2]
+
+
+def test_a_row_of_the_matrix_receives_even_with_too_few_sites_for_entropy():
+    field = jf.Field.from_matrix([[0, 0], [500, 0]])
+    with pytest.warns(UserWarning, match="entropy of 8 members is undefined"):
+        run = jf.simulate(field, members=8, duration=0.1, dt=1e-4, start_amplitude=100)
+    assert (run["final_amplitude"][:, 1] > 40 * run["final_amplitude"][:, 0]).all()
+
+
 def test_a_sheets_entropy_is_taken_along_rows_and_columns():
     run = jf.simulate(**RUN | {"field": jf.Field.torus("B", shape=(24, 30)), "members": 2})
     sheet = run["final_phase"].values.reshape(2, 24, 30)

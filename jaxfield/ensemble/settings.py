@@ -93,7 +93,7 @@ class Settings:
 
     def check_field(self, field: Field, largest_delta: float) -> None:
         """Refuse a step or a field that can't work, and warn of a step that is too long to be accurate."""
-        if (line := min(field.shape)) < self.entropy.m + 2:
+        if is_lattice(field) and (line := min(field.shape)) < self.entropy.m + 2:
             raise InputError(
                 f"Entropy with m={self.entropy.m} needs {self.entropy.m + 2} sites in a line, got {line}. "
                 "Give more sites or a lower m."

@@ -170,6 +170,15 @@ def _gathered(results: Iterator[tuple[range, Arrays]], members: int, kept: int) 
     return whole
 
 
+def _earlier_runs(start: xr.Dataset, field: Field) -> str:
+    """Their attributes as one flat JSON list, oldest first. A field is there if the next run changed it."""
+    latest = dict(start.attrs)
+    earlier = json.loads(latest.pop("start", "[]"))
+    if latest.get("field") == field.to_json():
+        del latest["field"]
+    return json.dumps([*earlier, latest], default=lambda number: number.item(), ensure_ascii=False)
+
+
 def _labelled(job: Job, clock: Clock, arrays: Arrays, start: xr.Dataset | None) -> xr.Dataset:
     variables: dict[str, Any] = {}
     for name, values in arrays.items():
@@ -187,7 +196,7 @@ def _labelled(job: Job, clock: Clock, arrays: Arrays, start: xr.Dataset | None) 
         "steps": clock.first_step + clock.steps,
     }
     if start is not None:
-        settings["start"] = json.dumps(start.attrs, default=lambda number: number.item(), ensure_ascii=False)
+        settings["start"] = _earlier_runs(start, job.grid.fields[0])
     coordinates = labels.coordinates(job.grid) | {"time": clock.time(clock.recorded_steps())}
     if len(shape := job.grid.fields[0].shape) == 2:
         row, column = np.indices(shape).reshape(2, -1)

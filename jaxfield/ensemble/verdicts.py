@@ -91,6 +91,6 @@ def warn_of_doubts(result: xr.Dataset) -> None:
     unmatched = int((result["late_entropy"].isnull() & result["final_median_amplitude"].notnull()).sum())
     if unmatched:
         warn(
-            f"The entropy of {unmatched:,} members is undefined, because no two templates match. "
-            "They count as having no pattern. Raise r or lower m in entropy_options."
+            f"The entropy of {unmatched:,} members is undefined, because there are under m + 2 sites or no "
+            "two templates match. They count as having no pattern. See r and m in entropy_options."
         )
