@@ -40,6 +40,6 @@ def growth(report: Report) -> None:
     ax.set_title(
         f"static inhibition, field A, from amplitude 1000, {result.attrs['duration']:g} s", size="medium"
     )
-    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    ax.legend(frameon=False, fontsize="small", loc=(0.18, 0.73))
     report.figure("growth", figure)
     report.say("Drew P(growth) against Λ*. The claims table has its values at the paper's Λ*.")
