@@ -1,6 +1,8 @@
 """A result as one netCDF file."""
 
 import os
+import sys
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +25,10 @@ def check_format(version: Any, path: Path) -> None:
 
 def to_netcdf(result: xr.Dataset) -> memoryview:
     """The file's bytes. They are made in memory because HDF5 locks files, and can crash on a full disk."""
-    return result.drop_encoding().to_netcdf(engine="h5netcdf")
+    # While a Dask client is open, xarray would ask its scheduler for a lock on the buffer, and fail.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        return result.drop_encoding().to_netcdf(engine="h5netcdf")
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
