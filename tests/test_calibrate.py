@@ -80,17 +80,27 @@ def test_a_pytree_is_fitted_to_the_users_loss():
 
 
 @pytest.mark.slow
-def test_order_is_raised_and_thrift_lowers_delta():
+@pytest.mark.filterwarnings("ignore:The aim was not met")
+def test_order_is_raised():
     ordered = jf.calibrate(
         **SMALL | {"members": 16, "check_members": 256}, fit={"threshold": 0.3}, delta=200, target_order=0.6
     )
     assert ordered.history["order"][0] < 0.4 < 0.55 < ordered.check["order"]
-    thrifty = jf.calibrate(
-        **SMALL | {"duration": 0.3}, fit={"delta": 200.0}, threshold=3, least_inhibition=True
+
+
+@pytest.mark.slow
+def test_thrift_finds_the_minimum_on_its_side_of_the_growth_rate():
+    model = {"threshold": 3, "duration": 0.3, "dt": 1.25e-4}
+    below, above = (
+        jf.calibrate(**SMALL | model, fit={"delta": start}, least_inhibition=True) for start in (100.0, 200.0)
     )
-    assert thrifty.params["delta"] < jf.Field.ring("A").growth_rate
-    assert thrifty.check["median_amplitude"] < 1e4
-    assert "still growing" in thrifty.verdict or not thrifty.met
+    assert below.params["delta"] < 95
+    assert below.check["median_amplitude"] < 1e4
+    assert "still growing" in below.verdict
+    scan = jf.sweep("A", jf.saturation, delta=np.arange(160, 401, 40), members=64, **model)
+    cheapest = float(scan["late_inhibition_spent"].mean("member").idxmin())
+    assert 200 < cheapest < 400
+    assert above.params["delta"] == pytest.approx(cheapest, abs=40)
 
 
 @pytest.mark.slow

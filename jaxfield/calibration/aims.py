@@ -13,6 +13,8 @@ from jaxfield.checks import InputError, number, shown, suggestion, switch
 Loss = Callable[[Mapping[str, jax.Array], dict[str, Any]], jax.Array]
 # The targets outweigh thrift, which then chooses among the parameters that meet them.
 _ORDER_WEIGHT, _INHIBITION_WEIGHT = 10.0, 0.1
+# Fresh members spread more widely than the few that are fitted.
+_HEADROOM = 0.25
 
 
 class Late(dict[str, jax.Array]):
@@ -82,7 +84,8 @@ class Aims:
             total += jnp.log(means["median_amplitude"] / self.amplitude) ** 2
         elif self._has_built_in:
             # Order and thrift are both best served by no inhibition at all.
-            total += jnp.maximum(jnp.log(means["median_amplitude"] / (self.ceiling / 2)), 0) ** 2
+            excess = jnp.log(late["median_amplitude"][:, -1] / (_HEADROOM * self.ceiling))
+            total += (jnp.maximum(excess, 0) ** 2).mean()
         if self.order:
             total += _ORDER_WEIGHT * jnp.maximum(self.order - means["order"], 0) ** 2
         if self.least_inhibition:
