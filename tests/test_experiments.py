@@ -30,10 +30,11 @@ def test_the_peers_agree_with_jaxfield(tmp_path):
     assert "DIFFER" not in printed
 
 
-def test_the_notebook_runs_without_its_colab_calls(tmp_path):
+def test_the_notebook_runs_without_its_colab_calls(tmp_path, monkeypatch):
     import nbclient
     import nbformat
 
+    monkeypatch.delenv("MPLBACKEND", raising=False)  # left behind by the command line's tests
     notebook = nbformat.read(ROOT / "experiments" / "colab.ipynb", 4)
     small = "POINTS, WIDTH, DURATION, BENCHMARK = 3, 0.4, 0.1, ['published', '--quick']"
     places = f"from pathlib import Path\nFOLDER, SOURCE = Path({str(tmp_path)!r}), {str(ROOT)!r}"

@@ -17,17 +17,17 @@ from experiments.studies.stepping import PAIR, heun, keys, product
 _STEP, _SITES = 1e-3, 100
 
 
-def step(key: jax.Array, w: jax.Array, coupling: jax.Array) -> jax.Array:
+def step(key: jax.Array, w: jax.Array, coupling: jax.Array, dt: float) -> jax.Array:
     """dw = (C − λ) w dt + dW, for w = (u, v) seen turning at ω, which isotropic noise can't tell."""
-    kick = math.sqrt(_STEP) * jax.random.normal(key, w.shape)
-    return heun(lambda w: product(w, coupling.T) - PAIR.damping * w, w, _STEP, kick)
+    kick = math.sqrt(dt) * jax.random.normal(key, w.shape)
+    return heun(lambda w: product(w, coupling.T) - PAIR.damping * w, w, dt, kick)
 
 
-@partial(jax.jit, static_argnums=(1, 2))
-def final_states(coupling: NDArray, members: int, duration: float) -> jax.Array:
+@partial(jax.jit, static_argnums=(1, 2, 3))
+def final_states(coupling: NDArray, members: int, duration: float, dt: float = _STEP) -> jax.Array:
     """u + iv with the axes (member, site), from rest."""
-    rest, steps = jnp.zeros((2, len(coupling))), round(duration / _STEP)
-    w = jax.vmap(lambda key: jf.rollout(step, key, rest, coupling, steps)[0])(keys(members))
+    rest, steps = jnp.zeros((2, len(coupling))), round(duration / dt)
+    w = jax.vmap(lambda key: jf.rollout(partial(step, dt=dt), key, rest, coupling, steps)[0])(keys(members))
     return w[:, 0] + 1j * w[:, 1]
 
 
@@ -73,7 +73,12 @@ def study(report: Report) -> None:
     for ax, strengths, diffusive in zip(panels, ranges, (False, True), strict=True):
         theory = np.sqrt([mean_square_synchrony(all_to_all(k, diffusive), duration) for k in strengths])
         tried = strengths[:: report.size(10, 70)]
-        phases = [np.angle(final_states(all_to_all(k, diffusive), members, duration)) for k in tried]
+        # Heun's method needs K Δt of at most about 0.15.
+        steps = _STEP / np.ceil(np.maximum(tried, 1) * _STEP / 0.15)
+        phases = [
+            np.angle(final_states(all_to_all(k, diffusive), members, duration, dt))
+            for k, dt in zip(tried, steps, strict=True)
+        ]
         found = np.sqrt((jf.phase_synchrony(np.array(phases)) ** 2).mean(-1))
         ax.plot(strengths, theory, color=COLOURS[1], label="closed form")
         ax.plot(tried, found, "o", color=COLOURS[0], ms=4, label=f"simulated (Heun), {members} members")
