@@ -75,7 +75,7 @@ def calibrate(
             and "inhibition_spent" to arrays (member, time), and "amplitude" and "phase" to (member, time,
             site).
         tolerance: The share of a target by which the fresh members may miss it.
-        optimizer: Any of optax. By default Adam, with a learning rate that decays from 0.2.
+        optimizer: Any of optax. By default Adam on clipped gradients, at a rate that decays from 0.2.
         iterations: The most updates.
         positive: The names in `fit` that stay positive, by being fitted as logarithms. By default, the
             single numbers that start positive. δ and z* always do.

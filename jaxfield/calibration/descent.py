@@ -31,7 +31,9 @@ class Descent:
 def checked_optimizer(optimizer: Any, iterations: int) -> optax.GradientTransformationExtraArgs:
     """The user's, or Adam with a short memory and steps of a fifth that shrink to nothing."""
     if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.2, iterations), b1=0.6, b2=0.8)
+        adam = optax.adam(optax.cosine_decay_schedule(0.2, iterations), b1=0.6, b2=0.8)
+        # Below δ = λ* the loss is a cliff, whose unclipped gradient would throw the fit far back.
+        optimizer = optax.chain(optax.clip_by_global_norm(0.1), adam)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise InputError(f"optimizer must be from optax, got {shown(optimizer)}. Give, say, optax.adam(0.1).")
     return optax.with_extra_args_support(optimizer)
