@@ -13,6 +13,7 @@ main(
         "published": comparisons.published,
         "cartesian": comparisons.cartesian,
         "entropy": comparisons.entropy,
+        "cores": scaling.cores,
         "scaling": scaling.scaling,
         "start": scaling.start,
         "million": scaling.million,

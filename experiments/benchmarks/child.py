@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 request = json.loads(sys.argv[1])
-if cores := request.pop("cores", None):
-    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+if "core" in request:
+    os.sched_setaffinity(0, [sorted(os.sched_getaffinity(0))[request.pop("core")]])
 
 import jaxfield as jf  # noqa: E402 - JAX counts the cores when it starts
 

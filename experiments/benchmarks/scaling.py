@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -32,11 +33,16 @@ def _values(low: float, high: float, size: int) -> list[float]:
     return np.linspace(low, high, size).tolist()
 
 
+def _base(report: Report) -> dict[str, Any]:
+    axes = {"delta": _values(120, 140, 8), "threshold": _values(100, 300, 4)}
+    size = {"members": report.size(32, 4), "duration": report.size(0.25, 0.01), "repeats": report.size(5, 2)}
+    return {**axes, **size, "scheme": "published"}
+
+
 def scaling(report: Report) -> None:
     """Each row is the fastest of its repeats, so compiling is left out."""
-    members, duration = report.size(32, 4), report.size(0.25, 0.01)
-    base = {"delta": _values(120, 140, 8), "threshold": _values(100, 300, 4), "scheme": "published"}
-    base |= {"members": members, "duration": duration, "repeats": report.size(5, 2)}
+    base = _base(report)
+    members, duration = base["members"], base["duration"]
     changes: dict[str, dict[str, Any]] = {
         "10 × members": {"members": 10 * members, "repeats": 2},
         "10 × cells": {"threshold": _values(100, 300, 40), "repeats": 2},
@@ -48,15 +54,35 @@ def scaling(report: Report) -> None:
             "repeats": 2,
         },
     }
-    if ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity"):
-        changes = {"1 core": {"cores": 1}} | changes
     first, rows = _in_a_child(**base), []
-    for name, change in [("as above", {}), *list(changes.items())[: report.size(None, 2)]]:
+    for name, change in [("as above", {}), *list(changes.items())[: report.size(None, 1)]]:
         cost = _in_a_child(**base | change) if change else first
         ratio = cost["seconds"] / first["seconds"]
         rows.append([name, f"{cost['seconds']:.2f} s", f"{ratio:.2f}×", f"{cost['megabytes']:.0f} MB"])
     report.say(f"`published`, saturation, 32 cells × {members} members, {duration} s. {machine()}.")
     report.table(["work", "time", "relative", "peak memory"], rows)
+
+
+def cores(report: Report) -> None:
+    """The gain from every core, beside the most that the machine gives: that of separate processes."""
+    if not (ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity")):
+        report.say("This needs a CPU with several cores, under Linux.")
+        return
+    work = _base(report)
+    together, alone = _in_a_child(**work)["seconds"], _in_a_child(**work, core=0)["seconds"]
+    with ThreadPoolExecutor(CORES) as threads:
+        copies = list(threads.map(lambda core: _in_a_child(**work, core=core)["seconds"], range(CORES)))
+    gain = alone / together
+    report.table(
+        ["1 core", f"{CORES} cores", "gain", "target", "gain of a separate process on each core"],
+        [
+            [
+                *(f"{alone:.2f} s", f"{together:.2f} s", f"{gain:.2f}×"),
+                f"{0.9 * CORES:g}×" + ", missed" * (gain < 0.9 * CORES),
+                f"{sum(alone / seconds for seconds in copies):.2f}×",
+            ]
+        ],
+    )
 
 
 def start(report: Report) -> None:

@@ -23,12 +23,12 @@ _TUNING_SEED, _FRESH_SEED = 0, 100
 
 def learned(amplitude: jax.Array, threshold: jax.Array, weights: dict[str, jax.Array]) -> jax.Array:
     """A sigmoid of ln(Z/z*), corrected by one hidden layer that also sees the field's mean amplitude."""
-    own = jnp.log(amplitude / threshold + 0.1)
-    inputs = jnp.stack([own, jnp.full_like(own, jnp.log(amplitude.mean() / threshold + 0.1))])
-    hidden = jnp.tanh((weights["in"][:, :, None] * inputs).sum(1) + weights["bias"][:, None])
-    return jax.nn.sigmoid(
-        (weights["direct"][:, None] * inputs).sum(0) + (weights["out"][:, None] * hidden).sum(0)
-    )
+    own, mean = jnp.log(amplitude / threshold + 0.1), jnp.log(amplitude.mean() / threshold + 0.1)
+    drive = weights["direct"][0] * own + weights["direct"][1] * mean
+    # A loop over so few units is several times faster than sums or products over a short axis.
+    for (of_own, of_mean), bias, out in zip(weights["in"], weights["bias"], weights["out"], strict=True):
+        drive += out * jnp.tanh(of_own * own + of_mean * mean + bias)
+    return jax.nn.sigmoid(drive)
 
 
 def _score(order: Any, spent: Any) -> Any:
