@@ -51,7 +51,9 @@ def study(report: Report) -> None:
     frequency, power = spectra(report.size(1024, 8))
     theory, mean = closed_form(frequency), power.mean(0)
     figure, ax = plt.subplots(figsize=(6, 3.6), layout="constrained")
-    ax.semilogy(frequency, mean, lw=4, alpha=0.45, label=f"simulated by Heun's method, {len(power):,} members")
+    ax.semilogy(
+        frequency, mean, lw=4, alpha=0.45, label=f"simulated by Heun's method, {len(power):,} members"
+    )
     ax.semilogy(frequency, theory, lw=1, label="closed form")
     ax.set(xlabel="frequency (Hz)", ylabel="spectral density of E (1/Hz)")
     ax.legend(frameon=False, fontsize="small")
