@@ -24,4 +24,5 @@ if status.exists():
     peak = 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
 else:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-print(json.dumps({"seconds": min(times), "megabytes": peak / 1e6}))
+compiled = times[1:] or times
+print(json.dumps({"seconds": sum(compiled) / len(compiled), "megabytes": peak / 1e6}))

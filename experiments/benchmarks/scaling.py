@@ -35,12 +35,15 @@ def _values(low: float, high: float, size: int) -> list[float]:
 
 def _base(report: Report) -> dict[str, Any]:
     axes = {"delta": _values(120, 140, 8), "threshold": _values(100, 300, 4)}
-    size = {"members": report.size(32, 4), "duration": report.size(0.25, 0.01), "repeats": report.size(5, 2)}
+    size = {"members": report.size(32, 4), "duration": report.size(0.25, 0.01), "repeats": report.size(6, 2)}
     return {**axes, **size, "scheme": "published"}
 
 
 def scaling(report: Report) -> None:
-    """Each row is the fastest of its repeats, so compiling is left out."""
+    """Larger work against the base work, without the first call's compiling.
+
+    A shared machine's speed drifts, so the base is timed just before and after each row, for about as long.
+    """
     base = _base(report)
     members, duration = base["members"], base["duration"]
     changes: dict[str, dict[str, Any]] = {
@@ -54,11 +57,13 @@ def scaling(report: Report) -> None:
             "repeats": 2,
         },
     }
-    first, rows = _in_a_child(**base), []
-    for name, change in [("as above", {}), *list(changes.items())[: report.size(None, 1)]]:
-        cost = _in_a_child(**base | change) if change else first
-        ratio = cost["seconds"] / first["seconds"]
-        rows.append([name, f"{cost['seconds']:.2f} s", f"{ratio:.2f}×", f"{cost['megabytes']:.0f} MB"])
+    before = _in_a_child(**base)
+    rows = [["as above", f"{before['seconds']:.2f} s", "", f"{before['megabytes']:.0f} MB"]]
+    for name, change in list(changes.items())[: report.size(None, 1)]:
+        cost, after = _in_a_child(**base | change), _in_a_child(**base)
+        ratio = 2 * cost["seconds"] / (before["seconds"] + after["seconds"])
+        rows.append([name, f"{cost['seconds']:.2f} s", f"{ratio:.1f}×", f"{cost['megabytes']:.0f} MB"])
+        before = after
     report.say(f"`published`, saturation, 32 cells × {members} members, {duration} s. {machine()}.")
     report.table(["work", "time", "relative", "peak memory"], rows)
 
@@ -68,20 +73,17 @@ def cores(report: Report) -> None:
     if not (ON_CPU and CORES > 1 and hasattr(os, "sched_setaffinity")):
         report.say("This needs a CPU with several cores, under Linux.")
         return
-    work = _base(report)
-    together, alone = _in_a_child(**work)["seconds"], _in_a_child(**work, core=0)["seconds"]
-    with ThreadPoolExecutor(CORES) as threads:
-        copies = list(threads.map(lambda core: _in_a_child(**work, core=core)["seconds"], range(CORES)))
-    gain = alone / together
+    work, rounds = _base(report), []
+    for _ in range(report.size(3, 1)):
+        together, alone = _in_a_child(**work)["seconds"], _in_a_child(**work, core=0)["seconds"]
+        with ThreadPoolExecutor(CORES) as threads:
+            copies = list(threads.map(lambda core: _in_a_child(**work, core=core)["seconds"], range(CORES)))
+        rounds.append([alone, together, alone / together, sum(alone / seconds for seconds in copies)])
+    alone, together, gain, gain_apart = np.median(rounds, 0)
+    target = f"{0.9 * CORES:g}×" + ", missed" * int(gain < 0.9 * CORES)
     report.table(
         ["1 core", f"{CORES} cores", "gain", "target", "gain of a separate process on each core"],
-        [
-            [
-                *(f"{alone:.2f} s", f"{together:.2f} s", f"{gain:.2f}×"),
-                f"{0.9 * CORES:g}×" + ", missed" * (gain < 0.9 * CORES),
-                f"{sum(alone / seconds for seconds in copies):.2f}×",
-            ]
-        ],
+        [[f"{alone:.2f} s", f"{together:.2f} s", f"{gain:.2f}×", target, f"{gain_apart:.2f}×"]],
     )
 
 
