@@ -90,14 +90,16 @@ QUANTITIES = _OF_FORMAT_1 | {
 OF_SIGNALS = ("other_site", "hertz", "sample_time", "E", "I", *SIGNALS)
 # A member's time is NaN if the thing never happened.
 TIMES = ("escape_time", "formed_at", "lost_at")
-_ATTRIBUTES = (
-    "content",
-    "format_version",
-    "jaxfield_version",
-    "jax_version",
-    "device",
-    "steps",
-    "start_time",
-)
-# Released gates may use any other name for a parameter, so this set can never grow.
-CLOSED_TO_GATES = frozenset([*_OF_FORMAT_1, *_ATTRIBUTES, "command", "field_definition", "boundary"])
+# A gate's parameter can't have one of these names. Released gates may use any other, so never add to it.
+CLOSED_TO_GATES = frozenset([
+    "amplitude", "bound", "boundary", "bounded", "column", "column_entropy", "command", "content", "delta",
+    "device", "dt", "entropy", "escape_time", "escaped", "field_definition", "final_amplitude",
+    "final_median_amplitude", "final_memory", "final_phase", "final_wavenumber", "finished", "format_version",
+    "gradient_norm", "inhibition_spent", "iteration", "jax_version", "jaxfield_version", "late_entropy",
+    "late_inhibition_spent", "late_order", "late_slope", "late_synchrony", "loss", "median_amplitude",
+    "member", "members", "members_escaped", "memory", "order", "p_bounded", "p_bounded_high", "p_bounded_low",
+    "p_bounded_pattern", "p_bounded_pattern_high", "p_bounded_pattern_low", "p_pattern", "p_pattern_high",
+    "p_pattern_low", "patterned", "phase", "row", "row_entropy", "site", "slot", "start_amplitude",
+    "start_time", "status", "steps", "still_growing", "synchrony", "threshold", "time", "trajectory",
+    "wavenumber",
+])  # fmt: skip
