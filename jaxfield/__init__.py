@@ -7,29 +7,29 @@ from jaxfield.version import __version__
 
 if TYPE_CHECKING:
     from jaxfield import plots
+    from jaxfield.api.boundary import boundary
+    from jaxfield.api.classify import classify
+    from jaxfield.api.compare import compare
+    from jaxfield.api.load import load
+    from jaxfield.api.rare import rare
+    from jaxfield.api.replay import replay
+    from jaxfield.api.simulate import simulate
+    from jaxfield.api.survival import survival
+    from jaxfield.api.sweep import sweep
     from jaxfield.calibration.calibrate import calibrate
     from jaxfield.calibration.result import Calibration
-    from jaxfield.checks import InputError
-    from jaxfield.files.networks import read_matrix
-    from jaxfield.files.results import save
     from jaxfield.measures.entropy import sample_entropy
     from jaxfield.measures.order import phase_synchrony, spatial_order
     from jaxfield.model.field import Field
     from jaxfield.model.gates import StatefulGate, binary, homeostatic, no_inhibition, saturation, static
     from jaxfield.model.pair import EIPair
-    from jaxfield.questions.boundary import boundary
-    from jaxfield.questions.classify import classify
-    from jaxfield.questions.compare import compare
-    from jaxfield.questions.rare import rare
-    from jaxfield.questions.replay import replay
-    from jaxfield.questions.simulate import simulate
-    from jaxfield.questions.survival import survival
-    from jaxfield.questions.sweep import sweep
-    from jaxfield.schemes.cartesian import cartesian
+    from jaxfield.readers.networks import read_matrix
+    from jaxfield.schemes.cartesian_explicit import cartesian
     from jaxfield.schemes.custom import CustomScheme
     from jaxfield.schemes.polar import polar, published
     from jaxfield.schemes.rollout import rollout
-    from jaxfield.store.loading import load
+    from jaxfield.storage.netcdf import save
+    from jaxfield.validation import InputError
 
 __all__ = [
     "Calibration", "CustomScheme", "EIPair", "Field", "InputError", "StatefulGate", "__version__", "binary",
@@ -43,27 +43,27 @@ __all__ = [
 _HOMES = {
     "calibration.calibrate": ["calibrate"],
     "calibration.result": ["Calibration"],
-    "checks": ["InputError"],
-    "questions.simulate": ["simulate"],
-    "questions.classify": ["classify"],
-    "questions.compare": ["compare"],
-    "questions.rare": ["rare"],
-    "questions.replay": ["replay"],
-    "questions.survival": ["survival"],
+    "validation": ["InputError"],
+    "api.simulate": ["simulate"],
+    "api.classify": ["classify"],
+    "api.compare": ["compare"],
+    "api.rare": ["rare"],
+    "api.replay": ["replay"],
+    "api.survival": ["survival"],
     "schemes.custom": ["CustomScheme"],
-    "files.networks": ["read_matrix"],
-    "files.results": ["save"],
+    "readers.networks": ["read_matrix"],
+    "storage.netcdf": ["save"],
     "measures.entropy": ["sample_entropy"],
     "measures.order": ["phase_synchrony", "spatial_order"],
     "model.field": ["Field"],
     "model.gates": ["StatefulGate", "binary", "homeostatic", "no_inhibition", "saturation", "static"],
     "model.pair": ["EIPair"],
-    "schemes.cartesian": ["cartesian"],
+    "schemes.cartesian_explicit": ["cartesian"],
     "schemes.polar": ["polar", "published"],
     "schemes.rollout": ["rollout"],
-    "questions.boundary": ["boundary"],
-    "store.loading": ["load"],
-    "questions.sweep": ["sweep"],
+    "api.boundary": ["boundary"],
+    "api.load": ["load"],
+    "api.sweep": ["sweep"],
 }
 
 if not TYPE_CHECKING:

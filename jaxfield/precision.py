@@ -7,7 +7,7 @@ import jax
 import jax.experimental
 import numpy as np
 
-from jaxfield.checks import choice
+from jaxfield.validation import choice
 
 
 def dtype_name(dtype: Any) -> str:

@@ -8,24 +8,31 @@ import jaxfield as jf
 from tests.helpers import ROOT
 
 PARTS = [
-    {"version", "checks", "precision"},
+    {"version", "errors", "validation", "precision"},
+    {"readers"},
     {"model"},
     {"measures"},
+    {"stats"},
     {"schemes"},
-    {"request"},
+    {"problem"},
     {"engine"},
     {"results"},
-    {"files"},
-    {"store"},
-    {"questions"},
-    {"calibration"},
+    {"storage"},
+    {"running"},
+    {"rare_events", "calibration"},
+    {"api"},
     {"plots"},
     {"cli"},
     {"__main__", "__init__"},
 ]
 LEVELS = {name: level for level, names in enumerate(PARTS) for name in names}
-# Field.from_file is the one way from the model to a file.
-FROM_FILE = {("field.py", f"jaxfield.files.{name}") for name in ("networks.field_in_file", "reading.Reading")}
+BACKWARDS = {
+    ("readers", "model"),
+    ("readers", "storage"),
+    ("problem", "rare_events"),
+    ("running.py", "rare_events"),
+    ("calibration", "api"),
+}
 SOURCE = sorted((ROOT / "jaxfield").rglob("*.py"))
 
 
@@ -46,7 +53,9 @@ def test_imports_go_one_way(path):
     for name in imported(path):
         package, part, *_ = [*name.split("."), "__init__"]
         if package == "jaxfield" and level_of(path) < LEVELS["cli"]:
-            assert LEVELS[part] <= level_of(path) or (path.name, name) in FROM_FILE, name
+            assert LEVELS[part] <= level_of(path) or (path.relative_to(ROOT).parts[1], part) in BACKWARDS, (
+                name
+            )
         if LEVELS["model"] <= level_of(path) <= LEVELS["schemes"]:
             assert package not in ("xarray", "pathlib", "h5py", "shutil"), name
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
-from jaxfield.checks import InputError, number, shown, suggestion, switch
+from jaxfield.validation import InputError, number, shown, suggestion, switch
 
 Loss = Callable[[Mapping[str, jax.Array], dict[str, Any]], jax.Array]
 # The targets outweigh thrift, which then chooses among the parameters that meet them.

@@ -8,28 +8,28 @@ from typing import Any
 
 import xarray as xr
 
+from jaxfield.api.simulate import Stimulus, run_of
 from jaxfield.calibration.aims import Aims, Loss
 from jaxfield.calibration.checkpoint import Checkpoint
 from jaxfield.calibration.descent import Descent, checked_optimizer, descend
 from jaxfield.calibration.objective import RECORDS, Objective
 from jaxfield.calibration.parameters import Parameters, is_number
 from jaxfield.calibration.result import Calibration, check_of
-from jaxfield.checks import InputError, switch, warn, whole_number
 from jaxfield.engine.machine import environment
 from jaxfield.engine.progress import Progress
-from jaxfield.files.writing import as_path
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, StatefulGate
 from jaxfield.precision import computing_in
-from jaxfield.questions.simulate import Stimulus, run_of
-from jaxfield.request.arguments import RESERVED, Arguments
-from jaxfield.request.cautions import check_job
-from jaxfield.request.inhibition import as_gate
-from jaxfield.request.job import Job
-from jaxfield.request.request import outline
-from jaxfield.request.stimulus import keywords_of_stimulus
+from jaxfield.problem.call import RESERVED, Arguments
+from jaxfield.problem.inhibition import as_gate
+from jaxfield.problem.preflight import check_job
+from jaxfield.problem.problem import Job
+from jaxfield.problem.request import outline
+from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.results import labels
+from jaxfield.storage.writing import as_path
+from jaxfield.validation import InputError, switch, warn, whole_number
 
 
 def calibrate(

@@ -10,11 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfield.checks import InputError, warn
-from jaxfield.files.results import check_format
-from jaxfield.files.writing import check_mounted, check_writable, write_whole
-from jaxfield.request.request import Plain
+from jaxfield.problem.request import Plain
 from jaxfield.results.labels import FORMAT_VERSION
+from jaxfield.storage.netcdf import check_format
+from jaxfield.storage.writing import check_mounted, check_writable, write_whole
+from jaxfield.validation import InputError, warn
 
 PROGRESS = "calibration.npz"
 _SECONDS_BETWEEN_SAVES = 10

@@ -12,8 +12,8 @@ from jax.flatten_util import ravel_pytree
 from jaxfield.calibration.checkpoint import Checkpoint
 from jaxfield.calibration.objective import Objective
 from jaxfield.calibration.parameters import is_number
-from jaxfield.checks import InputError, shown
 from jaxfield.engine.progress import Progress
+from jaxfield.validation import InputError, shown
 
 # A count in the loss jumps, and over the shorter nudge its jumps can pass for curvature.
 _NUDGES = (1e-2, 5e-2)

@@ -13,20 +13,20 @@ import numpy as np
 from jaxfield.calibration.aims import Aims, Late, summary
 from jaxfield.calibration.parameters import Parameters
 from jaxfield.calibration.steepness import steepness_gauge
-from jaxfield.checks import InputError
-from jaxfield.engine.memory import check_memory
-from jaxfield.engine.sizes import member_values
+from jaxfield.engine.batching import member_values
+from jaxfield.engine.machine import check_memory
 from jaxfield.measures.order import order_of_turns, synchrony_of_turns
 from jaxfield.model.gates import Gate
-from jaxfield.request.inhibition import Inhibition, gate_name
-from jaxfield.request.job import Job
-from jaxfield.request.stimulus import keywords_of_stimulus
-from jaxfield.schemes.cartesian import EXPLICIT, exact
-from jaxfield.schemes.contract import CLOCK, KICK, State, gate_keywords
-from jaxfield.schemes.implicit import implicit
+from jaxfield.problem.inhibition import Inhibition, gate_name
+from jaxfield.problem.problem import Job
+from jaxfield.problem.stimulus import keywords_of_stimulus
+from jaxfield.schemes.base import CLOCK, KICK, State, gate_keywords
+from jaxfield.schemes.cartesian import implicit
+from jaxfield.schemes.cartesian_explicit import EXPLICIT, exact
+from jaxfield.schemes.forcing import Quadrature, kicks
 from jaxfield.schemes.noise import fold_in, seed_key
 from jaxfield.schemes.rollout import rollout
-from jaxfield.schemes.stimulus import Quadrature, kicks
+from jaxfield.validation import InputError
 
 RECORDS, _LATE_RECORDS = 25, 6
 # Each half step's gate overshoots, and gradients explode, once δ · |dg / d ln Z| · Δt passes 4.

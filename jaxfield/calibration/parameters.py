@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfield.checks import InputError, choice, refuse_masked, shown
+from jaxfield.validation import InputError, choice, refuse_masked, shown
 
 _ALWAYS_POSITIVE = ("delta", "threshold")
 

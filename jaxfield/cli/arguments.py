@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 import jaxfield as jf
-from jaxfield.checks import InputError
 from jaxfield.cli.fields import fields_and_axes
 from jaxfield.cli.flags import COUPLER, FIELD
 from jaxfield.cli.values import axis, defined, is_code, literal, names, span, table
-from jaxfield.files.writing import as_path
-from jaxfield.request.continuation import checked_run
+from jaxfield.problem.continuation import checked_run
+from jaxfield.storage.writing import as_path
+from jaxfield.validation import InputError
 
 TABLES = ("pair", "param", "entropy", "fit", "event", "measure", "search", "at", "a_at", "b_at")
 _AXES = ("delta", "bound", "threshold", "start_amplitude")

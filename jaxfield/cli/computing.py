@@ -5,7 +5,6 @@ from typing import Any
 import typer
 
 import jaxfield as jf
-from jaxfield.checks import InputError
 from jaxfield.cli.application import Study, command
 from jaxfield.cli.console import reporting
 from jaxfield.cli.flags import (
@@ -24,6 +23,7 @@ from jaxfield.cli.flags import (
     taking,
     titled,
 )
+from jaxfield.validation import InputError
 
 _AIM_NOT_MET = 3
 _RUN = titled(

@@ -6,10 +6,10 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import jaxfield as jf
-from jaxfield.checks import InputError
 from jaxfield.cli.application import command
 from jaxfield.cli.console import reporting
 from jaxfield.cli.flags import CUTOFFS, EVENT, MEASURE, PROGRESS, RESULT_FILE, flag, taking
+from jaxfield.validation import InputError
 
 Source = Annotated[
     Path | None,

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import jaxfield as jf
-from jaxfield.checks import InputError, switch, warn
-from jaxfield.files.writing import as_path, check_writable, write_whole
+from jaxfield.storage.writing import as_path, check_writable, write_whole
+from jaxfield.validation import InputError, switch, warn
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 

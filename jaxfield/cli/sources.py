@@ -7,10 +7,10 @@ from typing import Any
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.checks import InputError, suggestion
+from jaxfield.api.replay import place_of
 from jaxfield.cli import study
 from jaxfield.cli.values import literal
-from jaxfield.results.repeating import place_of
+from jaxfield.validation import InputError, suggestion
 
 
 def given_values(paths: Mapping[str, Path | None], flags: Mapping[str, Any]) -> dict[str, Any]:

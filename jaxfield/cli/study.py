@@ -5,10 +5,10 @@ from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
-from jaxfield.checks import InputError, shown, suggestion
 from jaxfield.cli.arguments import TABLES, given_flags
 from jaxfield.cli.values import file_and_name, is_a_file, is_code, names
-from jaxfield.files.text import read_text
+from jaxfield.readers.text import read_text
+from jaxfield.validation import InputError, shown, suggestion
 
 _MOST_BYTES = 10**7
 _PATHS = ("out", "coupling", "start", "kernel", "loss", "stimulus", "lengths", "labels", "path", "a", "b")

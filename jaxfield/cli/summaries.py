@@ -8,15 +8,14 @@ import numpy as np
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.checks import choice
 from jaxfield.cli.tables import aligned, estimates, fits_a_grid, grid, listing, plain, text_of
-from jaxfield.engine.machine import describe_devices, unused_gpu
-from jaxfield.engine.memory import host_memory
+from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
-from jaxfield.request.settings import own_measure_names, summaries
+from jaxfield.problem.config import own_measure_names, summaries
 from jaxfield.results.labels import event_definitions, has_a_network, leading_probability
+from jaxfield.validation import choice
 
 _ORDER_OF_SITES = "Entropy, order and P(pattern) depend on the order of the sites. Synchrony does not."
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import jaxfield as jf
-from jaxfield.checks import InputError, shown, suggestion, whole_number
-from jaxfield.files.writing import as_path
+from jaxfield.storage.writing import as_path
+from jaxfield.validation import InputError, shown, suggestion, whole_number
 
 _GEOMETRIC = "log:"
 

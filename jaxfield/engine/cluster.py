@@ -11,12 +11,12 @@ from typing import Any
 
 import jax
 
-from jaxfield.checks import InputError, shown, warn
-from jaxfield.engine.blocks import Computed, Task
 from jaxfield.engine.computing import compute
 from jaxfield.engine.machine import describe_devices, environment, unused_gpu
 from jaxfield.engine.stepper import JobControl
+from jaxfield.engine.tasks import Computed, Task
 from jaxfield.engine.workers import Report, Workers
+from jaxfield.validation import InputError, shown, warn
 from jaxfield.version import __version__
 
 # Workers may join later, and a cluster that scales itself looks at the tasks that are waiting.

@@ -6,10 +6,10 @@ from functools import singledispatch
 import jax
 import numpy as np
 
-from jaxfield.engine.blocks import Arrays, Block, Computed, Task
-from jaxfield.engine.memory import is_out_of_memory
-from jaxfield.engine.outcomes import outcomes
+from jaxfield.engine.machine import is_out_of_memory
 from jaxfield.engine.stepper import JobControl, Stepper
+from jaxfield.engine.summaries import outcomes
+from jaxfield.engine.tasks import Arrays, Block, Computed, Task
 from jaxfield.precision import computing_in
 
 

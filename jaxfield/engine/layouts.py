@@ -10,11 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxfield.schemes.cartesian import Exact
-from jaxfield.schemes.contract import Leaf, Params, Scheme, State
+from jaxfield.schemes.base import Leaf, Params, Scheme, State
+from jaxfield.schemes.cartesian_explicit import Exact
 from jaxfield.schemes.noise import fold_in, packed_normals
-from jaxfield.schemes.operators import Dense, Halved
-from jaxfield.schemes.quarters import Quartered, orbits
+from jaxfield.schemes.operators import Dense, Halved, Quartered, orbits
 
 _NATURAL = "cmpo"
 # Below this the innermost axis doesn't fill a CPU's vector.

@@ -15,11 +15,11 @@ from jax import Array, lax
 
 from jaxfield.engine.layouts import Cells, SitesLast, over_batch, scheme_axis
 from jaxfield.engine.states import as_arrays, first_state
+from jaxfield.measures.built_in import Measure, MemberState
 from jaxfield.measures.entropy import EntropyOptions
-from jaxfield.measures.registry import Measure, MemberState
-from jaxfield.request.settings import ESCAPE_AMPLITUDE
-from jaxfield.request.start import Start
-from jaxfield.schemes.contract import Leaf, Normals, Params, Scheme, State
+from jaxfield.problem.config import ESCAPE_AMPLITUDE
+from jaxfield.problem.start import Start
+from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, State
 from jaxfield.schemes.noise import fold_in
 
 RUNNING = -1

@@ -10,10 +10,10 @@ from typing import TypeVar
 
 import jax
 
-from jaxfield.engine.blocks import Computed, Task
 from jaxfield.engine.computing import compute
 from jaxfield.engine.machine import describe_devices, environment
 from jaxfield.engine.stepper import JobControl
+from jaxfield.engine.tasks import Computed, Task
 from jaxfield.measures.host import usable_cores
 
 Tag = TypeVar("Tag")

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfield.checks import InputError, refuse_masked, shown
 from jaxfield.precision import computing_in
+from jaxfield.validation import InputError, refuse_masked, shown
 
 _VALUES_PER_CALL = 2**17
 

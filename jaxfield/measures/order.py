@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxfield.checks import InputError, shown, whole_number
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.model.coupling import distances
+from jaxfield.validation import InputError, shown, whole_number
 
 
 class SpatialOrder(NamedTuple):

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from jaxfield.measures.registry import BUILT_IN
+from jaxfield.measures.built_in import BUILT_IN
 from jaxfield.measures.signals import SIGNALS
 
 

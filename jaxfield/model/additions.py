@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.checks import InputError, number, refuse_masked, shown, warn
-from jaxfield.model.coupling import MOST_NETWORK_SITES, Coupling, Lattice, whole_matrix
-from jaxfield.model.matrices import label_text, labelled_matrix, places_by_label, square_matrix
-from jaxfield.model.weights import Weights
+from jaxfield.model.coupling import MOST_NETWORK_SITES, Coupling, Lattice, Weights, whole_matrix
+from jaxfield.readers.matrices import label_text, labelled_matrix, places_by_label, square_matrix
+from jaxfield.validation import InputError, number, refuse_masked, shown, warn
 
 # `replace` takes these too, but they can't be axes.
 ARRAYS = ("lengths", "labels")

@@ -1,6 +1,10 @@
 """The couplings: kernels on a ring or a torus, and networks given by a whole matrix."""
 
+import base64
+import hashlib
 import math
+import re
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
@@ -8,8 +12,42 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.checks import InputError, number, refuse_masked, shown, whole_number
-from jaxfield.model.weights import Weights
+from jaxfield.validation import InputError, choice, number, refuse_masked, shown, whole_number
+
+_LARGEST_WEIGHT = 1e30
+
+
+class Weights:
+    """A read-only float64 copy of an array."""
+
+    def __init__(self, values: NDArray) -> None:
+        self.values = np.array(values, "<f8", order="C") + 0.0
+        self.values.flags.writeable = False
+        if (largest := np.abs(self.values).max()) > _LARGEST_WEIGHT:
+            raise InputError(f"Weights must be within ±{_LARGEST_WEIGHT:g}, got {largest:g}. Scale them.")
+        self._digest = hashlib.sha256(self.values.data).digest()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Weights) and np.array_equal(self.values, other.values)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @property
+    def checksum(self) -> str:
+        """Taken in float32, so that weights computed again on another machine count as the same."""
+        return hashlib.sha256((self.values.astype("<f4") + np.float32(0)).data).hexdigest()[:16]
+
+    def to_plain(self) -> dict[str, Any]:
+        """The values are little-endian float64 in row order, compressed by zlib, in base 64."""
+        packed = base64.b64encode(zlib.compress(self.values.data, 1)).decode()
+        return {"shape": list(self.values.shape), "checksum": self.checksum, "values": packed}
+
+    @classmethod
+    def from_plain(cls, plain: dict[str, Any]) -> "Weights":
+        unpacked = zlib.decompress(base64.b64decode(plain["values"]))
+        return cls(np.frombuffer(unpacked, "<f8").reshape(plain["shape"]))
+
 
 COUPLERS = {
     "A": {"b1": 2.6, "d2": 19.1},
@@ -223,3 +261,60 @@ def circulant(kernel: NDArray[np.float64]) -> NDArray[np.float64]:
 def whole_matrix(coupling: Coupling) -> NDArray[np.float64]:
     """C."""
     return circulant(coupling.kernel()) if isinstance(coupling, Lattice) else coupling.matrix()
+
+
+PAPER_SITES = 100
+_PAPER_HAT = {"b2": 1.0, "d1": 5.0}
+# By the number of dimensions. A site of a sheet has many more neighbours.
+_DEFAULT_STRENGTH = {1: 8.0, 2: 1.0}
+
+
+def named_lattice(
+    shape: tuple[int, ...], coupler: str | None, hat: dict[str, Any], kernel: Any, strength: Any
+) -> tuple[Lattice, str]:
+    """A ring's or a torus's coupling, and its name."""
+    hat = {key: value for key, value in hat.items() if value is not None}
+    lattice: Lattice
+    if kernel is not None:
+        if coupler is not None or hat:
+            other = "coupler" if coupler is not None else next(iter(hat))
+            raise InputError(f"kernel replaces the Mexican hat, so {other} has no effect. Give one of them.")
+        lattice = GivenKernel.sampled(kernel, shape, 1.0 if strength is None else strength)
+        label = f"kernel {lattice.weights.checksum[:6]}"
+    else:
+        usual = {**_PAPER_HAT, "strength": _DEFAULT_STRENGTH[len(shape)]}
+        if coupler is not None:
+            coupler = choice("coupler", coupler, COUPLERS)
+            if hat.keys() & {"b1", "d2"}:
+                raise InputError(f"coupler={coupler!r} sets b1 and d2. Give the coupler or those, not both.")
+            usual |= COUPLERS[coupler]
+        elif not hat.keys() >= {"b1", "d2"}:
+            raise InputError(f"A field needs a coupler ('A' to 'G') or both b1 and d2, got {hat or 'none'}.")
+        values = usual | hat | ({} if strength is None else {"strength": strength})
+        lattice = MexicanHat(**values, shape=shape)
+        changes = mentioned({key: x for key, x in vars(lattice).items() if key != "shape"}, usual)
+        label = (coupler or "hat") + changes
+    if len(shape) == 2:
+        return lattice, "{} torus {}x{}".format(label, *lattice.shape)
+    return lattice, label + mentioned({"sites": lattice.shape[0]}, {"sites": PAPER_SITES})
+
+
+def mentioned(values: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
+    """The values that aren't the usual ones, as the end of a name."""
+    return "".join(_mention(key, value) for key, value in values.items() if value != usual.get(key))
+
+
+def renamed(name: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+    """The name, with each changed value written over its earlier mention or else at the end."""
+    for key, value in after.items():
+        if value != before[key]:
+            pattern = r" torus \d+x\d+" if isinstance(value, tuple) else rf" {key}=\S+"
+            name, found = re.subn(pattern, _mention(key, value), name)
+            name += "" if found else _mention(key, value)
+    return name
+
+
+def _mention(key: str, value: Any) -> str:
+    if isinstance(value, tuple):
+        return " torus {}x{}".format(*value)
+    return f" {key}={value:.10g}" if isinstance(value, int | float) else f" {key}={value}"

@@ -12,15 +12,25 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxfield.checks import InputError, number, one_line, shown, suggestion
 from jaxfield.model import rates
 from jaxfield.model.additions import ARRAYS, OF_A_LATTICE, Additions
-from jaxfield.model.coupling import BalancedRandom, Coupling, GivenMatrix, Lattice, sheet_shape, whole_matrix
+from jaxfield.model.coupling import (
+    PAPER_SITES,
+    BalancedRandom,
+    Coupling,
+    GivenMatrix,
+    Lattice,
+    Weights,
+    mentioned,
+    named_lattice,
+    renamed,
+    sheet_shape,
+    whole_matrix,
+)
 from jaxfield.model.delays import Connections
-from jaxfield.model.matrices import labelled_matrix, normalized
-from jaxfield.model.naming import PAPER_SITES, mentioned, named_lattice, renamed
 from jaxfield.model.pair import EIPair, changed_pair
-from jaxfield.model.weights import Weights
+from jaxfield.readers.matrices import labelled_matrix, normalized
+from jaxfield.validation import InputError, number, one_line, shown, suggestion
 
 Kernel = Callable[[NDArray[np.float64]], ArrayLike]
 _MOST_SITES_IN_A_MATRIX = 16_384
@@ -182,8 +192,8 @@ class Field:
             jf.Field.from_file("counts.csv", normalize="spectral", strength=100)
         """
         # The one way from the model to a file.
-        from jaxfield.files.networks import field_in_file
-        from jaxfield.files.reading import Reading
+        from jaxfield.readers.networks import field_in_file
+        from jaxfield.readers.reading import Reading
 
         return field_in_file(path, Reading.checked(part, layout, symmetric, subject, is_strict=True), network)
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfield.checks import InputError, shown
+from jaxfield.validation import InputError, shown
 
 
 @dataclass(frozen=True)

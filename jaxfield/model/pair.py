@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.checks import InputError, number, warn
+from jaxfield.validation import InputError, number, warn
 
 _RECORDS_PER_CYCLE = 8
 

@@ -8,10 +8,10 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 
-from jaxfield.checks import InputError, warn
 from jaxfield.plots.scales import name_ticks
 from jaxfield.plots.style import BLUE, ORANGE, axes, axis_label, caption, check_content, is_text, wrapped
 from jaxfield.results.labels import parameter_names
+from jaxfield.validation import InputError, warn
 
 _OUTLINE = [patheffects.withStroke(linewidth=3.5, foreground="white")]
 _DECIDING = (

@@ -7,14 +7,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from jaxfield.checks import InputError, choice
-from jaxfield.measures.differences import mean_interval
 from jaxfield.model.field import additions_of
 from jaxfield.plots.style import axis_label, check_content
-from jaxfield.request.settings import summaries
-from jaxfield.results.doubts import warn_of_site_order
+from jaxfield.problem.config import summaries
+from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import event_definitions, fields_of
-from jaxfield.results.verdicts import looks_of
+from jaxfield.results.probabilities import looks_of
+from jaxfield.stats.intervals import mean_interval
+from jaxfield.validation import InputError, choice
 
 _ENDS = {"value": "", "low": "_low", "high": "_high"}
 

@@ -6,7 +6,6 @@ import matplotlib.pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxfield.files.results import as_dataset
 from jaxfield.plots.style import (
     BLUE,
     GREY,
@@ -16,6 +15,7 @@ from jaxfield.plots.style import (
     check_content,
     shared_legend,
 )
+from jaxfield.storage.netcdf import as_dataset
 
 _MEANS = {"median_amplitude": "target_amplitude", "order": "target_order", "inhibition_spent": None}
 

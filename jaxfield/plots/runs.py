@@ -10,7 +10,6 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from jaxfield.checks import choice
 from jaxfield.plots.scales import site_ticks
 from jaxfield.plots.sheets import snapshot
 from jaxfield.plots.style import (
@@ -24,9 +23,10 @@ from jaxfield.plots.style import (
     phase_ticks,
 )
 from jaxfield.plots.trajectories import chosen_member, phases, trajectory
-from jaxfield.request.settings import own_measure_names
-from jaxfield.results.doubts import warn_of_site_order
+from jaxfield.problem.config import own_measure_names
+from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import has_a_network, labels_of
+from jaxfield.validation import choice
 
 _WIDE = (7.0, 2.8)
 _RANGE_FOR_A_LOG_SCALE = 30

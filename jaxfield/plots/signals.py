@@ -4,9 +4,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxfield.checks import InputError, choice, whole_number
-from jaxfield.measures.differences import mean_interval
-from jaxfield.measures.intervals import Looks
 from jaxfield.plots.scales import site_ticks
 from jaxfield.plots.style import (
     BLUE,
@@ -20,8 +17,10 @@ from jaxfield.plots.style import (
     wrapped,
 )
 from jaxfield.plots.trajectories import chosen_member
-from jaxfield.request.settings import signal_names
+from jaxfield.problem.config import signal_names
 from jaxfield.results.labels import labels_of
+from jaxfield.stats.intervals import Looks, mean_interval
+from jaxfield.validation import InputError, choice, whole_number
 
 _OF_PAIRS = {"phase_locking": ("viridis", 0), "amplitude_correlation": ("RdBu_r", -1)}
 

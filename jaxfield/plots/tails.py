@@ -6,7 +6,6 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxfield.checks import InputError
 from jaxfield.plots.boundaries import warn_of_other_settings
 from jaxfield.plots.style import (
     COLOURS,
@@ -20,6 +19,7 @@ from jaxfield.plots.style import (
     setting,
     wrapped,
 )
+from jaxfield.validation import InputError
 
 
 def tail(result: xr.Dataset, sweep: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:

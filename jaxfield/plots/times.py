@@ -5,7 +5,6 @@ import itertools
 import xarray as xr
 from matplotlib.axes import Axes
 
-from jaxfield.checks import InputError
 from jaxfield.plots.style import (
     COLOURS,
     axes,
@@ -16,6 +15,7 @@ from jaxfield.plots.style import (
     setting,
     wrapped,
 )
+from jaxfield.validation import InputError
 
 
 def survival(shares: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -6,9 +6,9 @@ import math
 import numpy as np
 import xarray as xr
 
-from jaxfield.checks import InputError, shown
 from jaxfield.model.pair import EIPair
 from jaxfield.plots.style import check_content
+from jaxfield.validation import InputError, shown
 
 _RECORDS_PER_CYCLE = 8
 

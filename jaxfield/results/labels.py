@@ -8,13 +8,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from jaxfield.engine.blocks import BatchShape
+from jaxfield.engine.tasks import BatchShape
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, Quantity, with_interval
 from jaxfield.model.coupling import BalancedRandom, GivenMatrix
 from jaxfield.model.field import Field
-from jaxfield.request.grid import Grid
-from jaxfield.request.settings import Attributes, own_measure_names, summaries
-from jaxfield.request.start import Start
+from jaxfield.problem.config import Attributes, own_measure_names, summaries
+from jaxfield.problem.grid import Grid
+from jaxfield.problem.start import Start
 
 FORMAT_VERSION = 2
 _OF_FIELDS = {

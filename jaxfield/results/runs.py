@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxfield.engine.blocks import Arrays
+from jaxfield.engine.tasks import Arrays
 from jaxfield.measures.signals import SIGNALS
 from jaxfield.model.field import Field
-from jaxfield.request.clock import Clock
-from jaxfield.request.job import Job
+from jaxfield.problem.problem import Job
+from jaxfield.problem.time_grid import Clock
 from jaxfield.results import labels
-from jaxfield.results.verdicts import judged
+from jaxfield.results.probabilities import judged
 
 # The last axis of each part of a state.
 _WITHIN = {

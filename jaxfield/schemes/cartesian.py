@@ -1,270 +1,141 @@
-"""The model's equation in (u, v), with its linear part propagated exactly and an explicit gate."""
+"""The scheme `cartesian`: its linear part is propagated exactly, and its gate is solved for in each step."""
 
-import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import reduce
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.tree_util import register_dataclass
-from jaxtyping import Array, DTypeLike, Float
+from jaxtyping import Array, Float
 
-from jaxfield.measures.turns import angle, cos_sin
-from jaxfield.model.field import Field, additions_of, as_field, is_lattice
-from jaxfield.model.gates import Gate, constant_level, no_inhibition
-from jaxfield.schemes.contract import (
-    KICK,
-    Leaf,
-    Method,
-    Normals,
-    Params,
-    Scheme,
-    Sites,
-    State,
-    checked_arguments,
-)
-from jaxfield.schemes.delayed import Delayed, delayed
-from jaxfield.schemes.operators import Operator, lattice_modes, propagator, smoothing_operator, wave_rates
+from jaxfield.model.field import Field
+from jaxfield.model.gates import Gate, constant_level, declaration_of, respond
+from jaxfield.schemes.base import Leaf, Method, Normals, Params, Scheme, Sites, gate_keywords
+from jaxfield.schemes.cartesian_explicit import DEFAULT_STEP, EXPLICIT, CartesianState, LinearStep, splitting
 
-DEFAULT_STEP = 2.5e-4
+_HALVINGS, _HALVINGS_FOR_GRADIENTS = 3, 10
+# The largest δ·g·Δt at which the step is accurate. The search goes no further.
+_ACCURATE_LOSS = 0.25
+# The g that was applied must be the gate's answer to an amplitude within this share of the true one.
+_AMPLITUDE_TOLERANCE, _LEVEL_TOLERANCE = 0.01, 1e-3
 
 
 @register_dataclass
 @dataclass(frozen=True)
-class CartesianState(State):
-    """Y = (u, v)."""
+class ImplicitState(CartesianState):
+    """Y = (u, v), halfway through its inhibition. `factor` is exp(−δ g Δt/2), the half that is still due."""
 
-    u: Leaf
-    v: Leaf
-    memory: Any = None
-    history: Any = None
-
-    @property
-    def amplitude(self) -> Float[Array, "*batch site"]:  # type: ignore[override]
-        """Z = |Y|."""
-        return jnp.sqrt(self.u**2 + self.v**2)
-
-    @property
-    def turns(self) -> Float[Array, "*batch site"]:  # type: ignore[override]
-        """θ / 2π, in [−1/2, 1/2]."""
-        return angle(self.u, self.v)
-
-    @property
-    def w(self) -> Array:
-        return lax.complex(self.u, self.v)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Cartesian(Scheme):
-    rotation: Leaf  # cos ωΔt, sin ωΔt
-
-    def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
-        cos, sin = cos_sin(turns)
-        return CartesianState(amplitude * cos, amplitude * sin, memory)
-
-    def _rotated(self, u: Array, v: Array) -> tuple[Array, Array]:
-        return _turned(self.rotation, u, v)
-
-
-def _turned(cos_and_sin: Leaf, u: Array, v: Array) -> tuple[Array, Array]:
-    cos, sin = cos_and_sin
-    return cos * u + sin * v, cos * v - sin * u
-
-
-@dataclass(frozen=True, kw_only=True)
-class LinearStep(_Cartesian):
-    """A step of the field without its inhibition."""
-
-    propagator: Operator
-    noise_matrix: Leaf  # R^½ E √Δt / 2, by rows
-    detuning: Leaf = None  # cos and sin of each site's own turn in half a step
-    delayed: Delayed | None = None
-
-    def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
-        state: Any = super()._state(amplitude, turns, memory)
-        if self.delayed is None:
-            return state
-        return replace(state, history=self.delayed.first_history(state.w))
-
-    def _linear_step(
-        self, normals: Normals, state: CartesianState, factor: Sites, params: Params
-    ) -> CartesianState:
-        """D (P (R D f Y + n/2) + n/2 + the delayed input), where D is half of the detuning's turn."""
-        normals = self._smoothed(normals)
-        halves = [first * normals[0] + second * normals[1] for first, second in self.noise_matrix]
-        if KICK in params:
-            kick = self._rotated(params[KICK].real, params[KICK].imag)
-            halves = [half + part / 2 for half, part in zip(halves, kick, strict=True)]
-        parts = zip(self._rotated(*self._detuned(factor * state.u, factor * state.v)), halves, strict=True)
-        u, v = (self.propagator(part + half) + half for part, half in parts)
-        if self.delayed is None:
-            return CartesianState(*self._detuned(u, v))
-        late, history = self.delayed(state.w, state.history, factor)
-        return CartesianState(*self._detuned(u + late.real, v + late.imag), history=history)
-
-    def _detuned(self, u: Array, v: Array) -> tuple[Array, Array]:
-        return (u, v) if self.detuning is None else _turned(self.detuning, u, v)
+    factor: Leaf = None
 
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Splitting(LinearStep):
-    """Strang splitting: half a step of inhibition, a whole step of the linear field, and the other half.
+class Implicit(LinearStep):
+    """Strang splitting, with one g for the two halves of inhibition that meet at each whole step.
 
-        f  = exp(−δ g(|Y|) Δt/2)
-        Y' = P (R f Y + n/2) + n/2           P = exp((C − λ) Δt), R = the rotation by ωΔt
-        Y ← exp(−δ g(f |Y'|) Δt/2) Y'        n = R^½ E ΔW, the noise at the step's midpoint
+        Y' = P (R f Y + n/2) + n/2           as in `Splitting`
+        g  = gate(f |Y'|)                    f = exp(−δ g Δt/2), solved for
+        Y ← f Y'
 
-    The second gate looks at f |Y'|, an estimate of where the step ends. Looking at |Y'|, which is
-    too large by half a step's inhibition, would hold the amplitude that much too low.
+    An explicit gate makes a site chatter about z*, with a bias of first order. This one holds it there.
     """
 
-    def advance(self, normals: Normals, state: CartesianState, params: Params) -> CartesianState:
-        return self._split_step(normals, state, params)[0]
+    for_gradients: bool = field(metadata={"static": True})
 
-    def inhibition(self, normals: Normals, state: CartesianState, params: Params) -> Sites:
-        return self._split_step(normals, state, params)[1]
+    def prepared(self, state: CartesianState, params: Params) -> ImplicitState:
+        inhibition = self._inhibit(state.amplitude, None, self.dt, params)[0]
+        return ImplicitState(
+            state.u, state.v, history=state.history, factor=jnp.exp(-self.dt / 2 * inhibition)
+        )
 
-    def _split_step(
-        self, normals: Normals, state: CartesianState, params: Params
-    ) -> tuple[CartesianState, Sites]:
-        early, memory = self._inhibit(state.amplitude, state.memory, self.dt / 2, params)
-        before = jnp.exp(-self.dt / 2 * early)
-        free = self._linear_step(normals, state, before, params)
-        late, memory = self._inhibit(before * free.amplitude, memory, self.dt / 2, params, after=self.dt / 2)
-        after = jnp.exp(-self.dt / 2 * late)
-        return CartesianState(after * free.u, after * free.v, memory, free.history), (early + late) / 2
+    def advance(self, normals: Normals, state: ImplicitState, params: Params) -> ImplicitState:
+        free = self._linear_step(normals, state, state.factor, params)
+        factor = self._factor(free.amplitude, params)
+        return ImplicitState(factor * free.u, factor * free.v, history=free.history, factor=factor)
+
+    def _factor(self, free: Sites, params: Params) -> Sites:
+        half_loss = self._delta(params) * self.dt / 2
+        keywords = gate_keywords(params)
+        if (level := constant_level(self.gate)) is not None:
+            return jnp.broadcast_to(jnp.exp(-half_loss * level), free.shape)
+        if (declared := declaration_of(self.gate)) and declared.solved:
+            return declared.solved(free, half_loss, **keywords)
+
+        def level_at(amplitude: Sites) -> Sites:
+            return respond(self.gate, amplitude, None, self.dt, keywords)[0]
+
+        return jnp.exp(-half_loss * solved_level(level_at, free, half_loss, self.for_gradients))
+
+    def inhibition(self, normals: Normals, state: ImplicitState, params: Params) -> Sites:
+        return jnp.log(jnp.maximum(state.factor, jnp.finfo(self.dtype).tiny)) * (-2 / self.dt) + 0.0
+
+    def is_unresolved(self, state: ImplicitState, params: Params) -> Array:
+        shifts = (1 - _AMPLITUDE_TOLERANCE, 1, 1 + _AMPLITUDE_TOLERANCE)
+        answers = [self._inhibit(shift * state.amplitude, None, self.dt, params)[0] for shift in shifts]
+        applied = self.inhibition((state.u, state.v), state, params)
+        # The factor's rounding is a rate of eps / Δt.
+        slack = _LEVEL_TOLERANCE * self._delta(params) + 4 * jnp.finfo(self.dtype).eps / self.dt
+        return (applied < reduce(jnp.minimum, answers) - slack) | (
+            applied > reduce(jnp.maximum, answers) + slack
+        )
 
 
-@register_dataclass
-@dataclass(frozen=True, kw_only=True)
-class Exact(_Cartesian):
-    """The Ornstein-Uhlenbeck transition of a field whose gate is constant, exact for any Δt.
+def solved_level(
+    gate: Callable[[Sites], Sites], free: Sites, half_loss: Float[Array, "..."], for_gradients: bool
+) -> Sites:
+    """The g for which g = gate(free · exp(−half_loss · g)).
 
-    Each mode w = u + iv of the lattice has its own rate μ, and moves to exp((μ − iω)Δt) w + η, with
-
-        E|η|² = (a² + b² + c²) ∫ exp(2μs) ds        Eη² = (a² + (b + ic)²) ∫ exp(2(μ − iω)s) ds
-
-    over the step. The modes are orthonormal, so white noise over the sites is white over the modes.
+    `for_gradients`, the search goes further. The derivative is then that of the equation, not of the
+    search, and is exact for a gate that is pointwise.
     """
 
-    level: float = field(metadata={"static": True})
-    modes: Operator
-    rates: Leaf
-    angular_frequency: Leaf
-    noise_power: Leaf  # a² + b² + c²
-    noise_square: Leaf  # a² + (b + ic)²
+    def excess(level: Sites) -> Sites:
+        x = half_loss * level
+        # exp(−x) to within x³/6, in a quarter of the time
+        return gate(free * (1 - x * (1 - x / 2))) - level
 
-    def advance(self, normals: Normals, state: CartesianState, params: Params) -> CartesianState:
-        return self.transformed(self.advance_modes(normals, self.transformed(state), params))
+    def solve(excess: Callable[[Sites], Sites], explicit: Sites) -> Sites:
+        largest = jnp.maximum(_ACCURATE_LOSS / 2 / half_loss, 1)
+        return _root(
+            excess,
+            jnp.clip(explicit, -largest, largest),
+            _HALVINGS_FOR_GRADIENTS if for_gradients else _HALVINGS,
+        )
 
-    def transformed(self, state: CartesianState) -> CartesianState:
-        """The modes of the sites, or the sites of the modes."""
-        return CartesianState(self.modes(state.u), self.modes(state.v))
-
-    def advance_modes(self, normals: Normals, modes: CartesianState, params: Params) -> CartesianState:
-        """`advance`, of a state that is `transformed`."""
-        rate = jnp.asarray(self.rates) - (self.level * self._delta(params) if self.level else 0)
-        gain = jnp.exp(rate * self.dt)
-        uu, uv, vv = self._root_of_covariance(rate, gain)
-        u, v = self._rotated(gain * modes.u, gain * modes.v)
-        return CartesianState(u + uu * normals[0] + uv * normals[1], v + uv * normals[0] + vv * normals[1])
-
-    def _root_of_covariance(self, rate: Array, gain: Array) -> tuple[Array, Array, Array]:
-        """The symmetric square root of each mode's covariance of (Re η, Im η)."""
-        x = 2 * rate * self.dt
-        tiny = jnp.abs(x) < 1e-4
-        safe = jnp.where(tiny, 1, x)
-        power = self.noise_power * self.dt * jnp.where(tiny, 1 + x / 2 + x**2 / 6, jnp.expm1(safe) / safe)
-        cos, sin = self.rotation
-        # exp(2(μ − iω)Δt) − 1, in a form that keeps its digits when Δt is small
-        change = jnp.expm1(x) - 2 * gain**2 * sin * (sin + 1j * cos)
-        square = self.noise_square * change / (2 * (rate - 1j * self.angular_frequency))
-        shape = square / jnp.where(power > 0, power, 1)
-        roundness = jnp.sqrt(jnp.maximum(1 - shape.real**2 - shape.imag**2, 0))
-        scale = jnp.sqrt(power / (1 + roundness)) / 2
-        return scale * (1 + roundness + shape.real), scale * shape.imag, scale * (1 + roundness - shape.real)
+    if not for_gradients:
+        # A gate that is only simulated needn't have a derivative.
+        return solve(excess, gate(free))
+    return lax.custom_root(excess, gate(free), solve, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
-def is_exact(field: Field, gate: Gate) -> bool:
-    """Whether the model is linear, with waves for its modes."""
-    return constant_level(gate) is not None and is_lattice(field) and not additions_of(field).in_use
+def _root(excess: Callable[[Sites], Sites], span: Sites, halvings: int) -> Sites:
+    """Bisect from 0 to `span`, and end with a secant. A rising gate has its root below the explicit g."""
+    near, width = jnp.zeros_like(span), span
+    for _ in range(halvings):
+        width /= 2
+        near = jnp.where(excess(near + width) * span > 0, near + width, near)
+    at_near, at_far = excess(near), excess(near + width)
+    # A rising gate makes the slope at least 1. A falling one mustn't send the secant far away.
+    slope = jnp.maximum((at_near - at_far) / jnp.where(width == 0, 1, width), 0.5)
+    return near + at_near / slope
 
 
-def cartesian(
-    field: Field | str,
-    inhibition: Gate = no_inhibition,
-    *,
-    dt: float = DEFAULT_STEP,
-    dtype: DTypeLike = "float32",
-) -> Scheme:
-    """The model's equation in (u, v), with the linear part propagated exactly.
-
-    The gate is explicit, so this is the step of `scheme="cartesian-explicit"`.
-
-    Args:
-        field: A `Field`, or a coupler's letter.
-        inhibition: A gate, whose parameters are given to each step.
-        dt: In seconds. Keep δ·dt and ‖C‖·dt below 0.05. With `no_inhibition` or `static` on the paper's
-            kind of ring or torus, any step is exact.
-        dtype: "float64" needs JAX's 64-bit mode.
-
-    Returns:
-        A scheme, with `init(key)` and `step(key, state, params)` for one member.
-
-    Example:
-        scheme, key = jf.cartesian("A", jf.saturation), jax.random.key(0)
-        state = scheme.step(key, scheme.init(key), {"delta": 130.0, "threshold": 5.0})
-    """
-    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
-    return (exact if is_exact(field, gate) else splitting)(field, gate, dt=dt, dtype=dtype)
+def implicit(field: Field, gate: Gate, *, dt: float, dtype: str, for_gradients: bool = False) -> Scheme:
+    """The scheme, for a gate with no memory."""
+    return Implicit(**vars(splitting(field, gate, dt=dt, dtype=dtype)), for_gradients=for_gradients)
 
 
-def _common(field: Field, gate: Gate, dt: float, dtype: str) -> dict[str, Any]:
-    real, angle = np.dtype(dtype).type, field.pair.angular_frequency * dt
-    rotation = real(math.cos(angle)), real(math.sin(angle))
-    return {"gate": gate, "shape": field.shape, "dtype": dtype, "dt": real(dt), "rotation": rotation}
-
-
-def splitting(field: Field, gate: Gate, *, dt: float, dtype: str) -> Splitting:
-    """The explicit step."""
-    additions, half_turn = additions_of(field), field.pair.angular_frequency * dt / 2
-    cos, sin = math.cos(half_turn), math.sin(half_turn)
-    noise = np.array([[cos, sin], [-sin, cos]]) @ field.pair.noise_matrix * math.sqrt(dt) / 2
-    own_turn = np.broadcast_to(math.pi * additions.hertz * dt, field.sites)
-    return Splitting(
-        **_common(field, gate, dt, dtype),
-        propagator=propagator(field, dt, dtype),
-        noise_matrix=tuple(tuple(row) for row in noise.astype(dtype)),
-        smoothing=smoothing_operator(field, dtype),
-        detuning=(np.cos(own_turn).astype(dtype), np.sin(own_turn).astype(dtype))
-        if additions.detuning
-        else None,
-        delayed=delayed(field, dt, dtype) if additions.speed else None,
-    )
-
-
-def exact(field: Field, gate: Gate, *, dt: float, dtype: str) -> Exact:
-    """The exact step, where `is_exact`."""
-    real, ((a, b), (_, c)) = np.dtype(dtype).type, field.pair.noise_matrix
-    return Exact(
-        **_common(field, gate, dt, dtype),
-        level=constant_level(gate) or 0.0,
-        modes=lattice_modes(field.shape, dtype),
-        rates=wave_rates(field).ravel().astype(dtype),
-        angular_frequency=real(field.pair.angular_frequency),
-        noise_power=real(a**2 + b**2 + c**2),
-        noise_square=np.result_type(dtype, np.complex64).type(a**2 + complex(b, c) ** 2),
-    )
-
-
-EXPLICIT = Method(
-    name="cartesian-explicit",
-    build=splitting,
-    default_step=DEFAULT_STEP,
-    takes=("stimulus", "detuning", "noise_width", "delays"),
-    build_exact=exact,
+CARTESIAN = Method(
+    name="cartesian",
+    build=implicit,
+    default_step=1e-3,
+    shortest_default_step=DEFAULT_STEP,
+    takes=EXPLICIT.takes,
+    build_exact=EXPLICIT.build_exact,
+    accurate_rate_times_step=_ACCURATE_LOSS,
+    probability_bias_per_second=20.0,
     decays_exactly=True,
     has_gradient=True,
+    explicit_form=replace(EXPLICIT, name="cartesian"),
 )

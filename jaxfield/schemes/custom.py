@@ -12,13 +12,13 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array
 
-from jaxfield.checks import InputError, number, shown
 from jaxfield.measures.turns import wrapped
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.model.pair import EIPair
-from jaxfield.schemes.contract import Leaf, Normals, Params, Scheme, Sites, State
+from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, Sites, State
 from jaxfield.schemes.operators import coupling_operator, smoothing_operator
+from jaxfield.validation import InputError, number, shown
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxtyping import Array, DTypeLike
 from jaxfield.measures.turns import angle, cos_sin, wrapped
 from jaxfield.model.field import Field, additions_of, as_field
 from jaxfield.model.gates import Gate, no_inhibition
-from jaxfield.schemes.contract import (
+from jaxfield.schemes.base import (
     KICK,
     Leaf,
     Method,

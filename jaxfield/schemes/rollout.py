@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfield.checks import InputError, whole_number
+from jaxfield.validation import InputError, whole_number
 
 _LONGEST_PLAIN_SCAN = 32
 

@@ -18,9 +18,9 @@ from jax.experimental import topologies
 
 import jaxfield as jf
 from jaxfield.engine import program, stepper
-from jaxfield.engine.blocks import BatchShape, Block, Tile
-from jaxfield.request.arguments import Arguments
-from jaxfield.request.job import Job
+from jaxfield.engine.tasks import BatchShape, Block, Tile
+from jaxfield.problem.call import Arguments
+from jaxfield.problem.problem import Job
 from jaxfield.schemes import operators
 
 CELLS, MEMBERS, SITES = 289, 64, 100

@@ -8,9 +8,9 @@ import pytest
 
 import jaxfield as jf
 from jaxfield.engine.batching import Batcher
-from jaxfield.measures.intervals import Looks
-from jaxfield.request.arguments import Arguments
-from jaxfield.request.job import Job
+from jaxfield.problem.call import Arguments
+from jaxfield.problem.problem import Job
+from jaxfield.stats.intervals import Looks
 from tests.gpu.inspection import CASES, DEVICES, counts
 
 # Those of the first release, whose cartesian moved 60 bytes in each step of 0.25 ms.

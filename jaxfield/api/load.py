@@ -1,0 +1,115 @@
+"""Loading a saved result, or a sweep's folder in any state."""
+
+import os
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+import xarray as xr
+
+from jaxfield.problem.request import Plain
+from jaxfield.rare_events.result import tail_dataset, warn_of_tail
+from jaxfield.results.member_table import Tally
+from jaxfield.schemes.registry import METHODS
+from jaxfield.storage.description import whole_request
+from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
+from jaxfield.storage.netcdf import read_netcdf
+from jaxfield.storage.older_formats import looks_of_a_search
+from jaxfield.storage.store import checksum_of, provenance_of
+from jaxfield.storage.writing import as_path
+from jaxfield.validation import InputError, warn
+
+
+def load(path: str | os.PathLike[str]) -> xr.Dataset:
+    """A saved result, from its file or from a sweep's folder. It is in memory, and no file stays open.
+
+    A folder gives the sweep that was last asked of it. An unfinished one loads with a warning. `finished`
+    is then false for the cells that lack members, and their probabilities come from the members that
+    they have, or are NaN if they have none.
+
+    Returns:
+        The Dataset, as it was saved.
+
+    Example:
+        jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2, out="runs/example")
+        grid = jf.load("runs/example")
+    """
+    path = as_path("path", path)
+    if path.name == INDEX:
+        path = path.parent
+    result = _from_folder(Folder.opened(path)) if path.is_dir() else read_netcdf(path)
+    method = METHODS.get(result.attrs.get("scheme", ""))
+    if method and result.attrs.get("rules_version", 1) < method.oldest_rules:
+        warn(f"{path} is from a release whose scheme {method.name!r} {method.old_fault}. Run it again.")
+    return result
+
+
+def _from_folder(folder: Folder) -> xr.Dataset:
+    path, description = folder.path, folder.description
+    if description is None:
+        if (path / RESULT).exists():
+            return read_netcdf(path / RESULT)
+        state = folder.report() if folder.problems else f"{path} holds no sweep."
+        raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
+    tally = Tally(whole_request(path, description["request"]))
+    if tally.request.relative_error:
+        return _tail(folder, description, tally)
+    if lost := [
+        name
+        for name in dict(description["request"]["events"])
+        if name not in tally.request.judging.definitions
+    ]:
+        if _has_its_result(path, description):
+            return read_netcdf(path / RESULT)
+        warn(
+            f"A folder can't hold a function, so the events {', '.join(lost)} are left out. Give them to "
+            "classify."
+        )
+    folder.fill(tally, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
+    if description["format_version"] == 1:
+        looks = looks_of_a_search(tally.request, tally.known, path / BOUNDARY)
+        tally.request = replace(tally.request, search_looks=looks)
+    result = tally.dataset(provenance_of(description))
+    _warn_of_gaps(folder, result)
+    return result
+
+
+def _tail(folder: Folder, description: Plain, tally: Tally) -> xr.Dataset:
+    if _has_its_result(folder.path, description):
+        result = read_netcdf(folder.path / RESULT)
+    else:
+        folder.fill(
+            tally, description["gate_keys"], lambda other: other["lineage"] in description["lineages"]
+        )
+        result = tail_dataset(tally, provenance_of(description))
+    warn_of_tail(result)
+    return result
+
+
+def _has_its_result(path: Path, description: Plain) -> bool:
+    """Whether the result's file is that of the latest request."""
+    with suppress(OSError):
+        return checksum_of((path / RESULT).read_bytes()) == description.get("result_checksum")
+    return False
+
+
+def _warn_of_gaps(folder: Folder, result: xr.Dataset) -> None:
+    path = folder.path
+    if folder.problems:
+        warn(folder.report())
+    if "search_looks" in result.attrs:
+        where = (
+            f"Its answer is {path / BOUNDARY}." if (path / BOUNDARY).exists() else "Run it again to go on."
+        )
+        warn(f"{path} holds a boundary's search, so only the values that it tried have members. {where}")
+    elif unfinished := int((~result["finished"]).sum()):
+        earlier = f" {RESULT} there holds its last finished state." if (path / RESULT).exists() else ""
+        warn(
+            f"The sweep in {path} is unfinished: {unfinished} of {result['finished'].size} cells lack "
+            f"members. Run it again to go on.{earlier}"
+        )
+    if folder.other_cells:
+        warn(
+            f"{path} holds {len(folder.other_cells):,} more cells than were last asked of it. To gather "
+            "them, call sweep with all the values, which computes nothing twice."
+        )

@@ -1,0 +1,111 @@
+"""The share of the members to which something has happened by each time."""
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike, NDArray
+
+from jaxfield.engine.machine import check_memory
+from jaxfield.measures.quantities import TIMES, with_interval
+from jaxfield.problem.grid import listed
+from jaxfield.problem.time_grid import JUDGED_TIMES
+from jaxfield.results.labels import FORMAT_VERSION, described
+from jaxfield.results.probabilities import Members, check_has_members, looks_of
+from jaxfield.stats.intervals import clopper_pearson
+from jaxfield.validation import InputError, choice, number, warn
+
+_HAPPENINGS = {
+    "escape_time": "that has escaped",
+    "formed_at": "that has formed a pattern",
+    "lost_at": "that has formed and lost a pattern",
+}
+# Stored times are rounded to float32.
+_ROUNDING = 1e-6
+
+
+def survival(
+    result: xr.Dataset, variable: str = "formed_at", *, times: ArrayLike | None = None
+) -> xr.Dataset:
+    """The share of the members whose `variable` has come by each time, with a 95 % interval at each.
+
+    Every member stays in the denominator. One that was frozen before its time came is censored, and so
+    are all that are left once less than `dwell` of the run remains. Nothing is assumed of a censored
+    member: `share` and `share_low` count it as not yet, and `share_high` as perhaps.
+
+    Args:
+        result: A run or a sweep. "formed_at" and "lost_at" need one made with `dwell`.
+        variable: "formed_at", "lost_at" or "escape_time".
+        times: In seconds. By default, each hundredth of the run for as long as anything could be seen.
+
+    Returns:
+        A Dataset over the cells and time, with `share`, `share_low`, `share_high` and `censored` (a
+        count), and for each cell `members` and `median_time`, which is NaN if the share stays below half.
+
+    Example:
+        timed = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2, dwell=0.02)
+        jf.survival(timed, "formed_at")["median_time"]
+    """
+    variable = choice("variable", variable, TIMES)
+    members = Members.of(check_has_members("result", result))
+    if variable not in members.numbers:
+        raise InputError(f"The result has no {variable}. Run it with a dwell, such as dwell=0.02.")
+    first, duration = result.attrs.get("start_time", 0.0), result.attrs["duration"]
+    dwell = 0.0 if variable == "escape_time" else result.attrs["pattern_dwell"]
+    slack = _ROUNDING * (first + duration)
+    happened_at = np.where(members.present, members.numbers[variable], np.nan)
+    seen_until = np.fmin(members.numbers["escape_time"], first + duration) - dwell
+    censored_at = np.where(members.present & np.isnan(happened_at), seen_until, np.nan)
+    time = _times(times, first, duration, first + duration - dwell + slack)
+    check_memory(
+        64.0 * time.size * members.present[..., 0].size, f"{time.size:,} times", "Give fewer times or cells."
+    )
+
+    trials = members.present.sum(-1)
+    hits, censored = _counts_by(time + slack, happened_at), _counts_by(time - slack, censored_at)
+    risk = looks_of(result).risk(trials)[..., None]
+    columns = (
+        hits / np.where(trials > 0, trials, np.nan)[..., None],
+        clopper_pearson(hits, trials[..., None], risk)[0],
+        clopper_pearson(hits + censored, trials[..., None], risk)[1],
+    )
+    if lost := int((censored_at < first + duration - dwell - slack).sum()):
+        warn(f"{lost:,} members escaped before their {variable} was seen. They widen the interval upwards.")
+    dims = members.dims[:-1]
+    quantities = with_interval("share", f"share {_HAPPENINGS[variable]}")
+    variables = {
+        name: ((*dims, "time"), values, {"long_name": quantity.description, "units": quantity.units})
+        for (name, quantity), values in zip(quantities.items(), columns, strict=True)
+    }
+    variables["censored"] = ((*dims, "time"), censored, {"long_name": "members no longer seen"})
+    variables["median_time"] = (
+        dims,
+        _median(happened_at, trials),
+        {"long_name": "median time", "units": "s"},
+    )
+    variables["members"] = (dims, trials, {})
+    coordinates = {name: x.variable for name, x in result.coords.items() if set(x.dims) <= set(dims)}
+    attributes = result.attrs | {
+        "content": "survival",
+        "format_version": FORMAT_VERSION,
+        "variable": variable,
+    }
+    return described(xr.Dataset(variables, coordinates | {"time": time}, attributes))
+
+
+def _times(times: object, first: float, duration: float, last: float) -> NDArray:
+    if times is not None:
+        return np.unique([number("times", time, at_least=0) for time in listed("times", times)])
+    time = first + duration * np.arange(JUDGED_TIMES + 1) / JUDGED_TIMES
+    return time[time <= last]
+
+
+def _counts_by(time: NDArray, moments: NDArray) -> NDArray:
+    """How many of the moments along the last axis have come by each time. NaN never comes."""
+    rows = np.sort(moments.reshape(-1, moments.shape[-1]), axis=-1)
+    counts = [np.searchsorted(row, time, side="right") for row in rows]
+    return np.reshape(counts, (*moments.shape[:-1], len(time)))
+
+
+def _median(moments: NDArray, trials: NDArray) -> NDArray:
+    """The time by which half of the members have theirs."""
+    middle = np.maximum((trials + 1) // 2 - 1, 0)
+    return np.take_along_axis(np.sort(moments, axis=-1), middle[..., None], axis=-1)[..., 0]

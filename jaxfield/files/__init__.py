@@ -1,1 +1,0 @@
-"""Reading users' matrices, and saving and loading results."""

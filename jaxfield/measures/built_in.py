@@ -1,0 +1,199 @@
+"""A measure is one number from one member's state. The built-in ones are each defined here, once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from jaxfield.measures.entropy import EntropyOptions, entropy_of_lines
+from jaxfield.measures.order import SpatialOrder, order_of_turns, synchrony_of_turns
+from jaxfield.measures.outcomes import log_slope
+from jaxfield.validation import suggestion
+
+
+def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
+    """The exact median over the last axis, for values that are not negative.
+
+    Such floats are ordered as their bit patterns are, so the middle one is found a bit at a time.
+    """
+    sites, width = amplitude.shape[-1], 8 * amplitude.dtype.itemsize
+    bits = lax.bitcast_convert_type(amplitude, f"int{width}")
+
+    def decide_bit(index: Array, found: Array) -> Array:
+        trial = found | (1 << (width - 2 - index).astype(bits.dtype))
+        below = (bits < trial[..., None]).sum(-1, dtype=jnp.int32)
+        return jnp.where(below <= (sites - 1) // 2, trial, found)
+
+    found = lax.fori_loop(jnp.int32(0), jnp.int32(width - 1), decide_bit, jnp.zeros_like(bits[..., 0]))
+    lower = lax.bitcast_convert_type(found, amplitude.dtype)
+    above = bits > found[..., None]
+    next_value = jnp.where(above, amplitude, jnp.inf).min(-1)
+    upper = jnp.where(2 * above.sum(-1) == sites, next_value, lower)
+    return (lower + upper) / 2
+
+
+Shared = TypeVar("Shared")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MemberState:
+    """What a measure is given. Under a `CustomScheme`, it has the attributes of that state too.
+
+    Attributes:
+        amplitude: Z at each site.
+        phase: θ at each site, in radians from 0 to 2π.
+        inhibition: δ·g at each site, in 1/s.
+        memory: The gate's memory, or None.
+        shape: (sites,), or (rows, columns) for a torus, whose sites are numbered row by row.
+    """
+
+    amplitude: Any
+    phase: Any
+    inhibition: Any
+    memory: Any
+    shape: tuple[int, ...]
+    _turns: Any = None
+    _own: Any = None
+    _entropy: EntropyOptions = field(default_factory=EntropyOptions)
+    _computed: dict[object, Any] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if not name.startswith("_") and self._own is not None and hasattr(self._own, name):
+            return getattr(self._own, name)
+        known = [each for each in vars(self) if not each.startswith("_")]
+        raise AttributeError(f"The state has no {name!r}. {suggestion(name, known)}")
+
+
+@dataclass(frozen=True)
+class LateRecords:
+    """A measure over the last fifth of a run. `values` has the times along its last axis."""
+
+    time: NDArray[np.float64]
+    values: NDArray
+    escaped: NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """One number that a sweep keeps of a measure, for each member."""
+
+    name: str
+    description: str
+    units: str
+    of: Callable[[LateRecords], NDArray]
+
+
+@dataclass(frozen=True)
+class Measure:
+    """`simulate` keeps a measure over time, and `sweep` its summaries."""
+
+    name: str
+    function: Callable[[MemberState], Any]
+    description: str = field(compare=False)
+    units: str = field(default="1", compare=False)
+    summaries: tuple[Summary, ...] = field(default=(), compare=False)
+    only_on_sheets: bool = False
+
+
+def late(name: str, description: str, units: str = "1") -> Summary:
+    """The mean over the last fifth of the run."""
+    return Summary(f"late_{name}", f"mean {description} over the last fifth", units, _late_mean)
+
+
+def final(name: str, description: str, units: str = "1") -> Summary:
+    """The value at the end."""
+    return Summary(f"final_{name}", f"{description} at the end", units, _last_value)
+
+
+def _late_mean(records: LateRecords) -> NDArray:
+    with np.errstate(invalid="ignore"):
+        return records.values.mean(-1, dtype=float)
+
+
+def _last_value(records: LateRecords) -> NDArray:
+    return records.values[..., -1]
+
+
+def _late_slope(records: LateRecords) -> NDArray:
+    return np.where(records.escaped, np.nan, log_slope(records.time, records.values))
+
+
+def _once(function: Callable[[MemberState], Shared], state: MemberState) -> Shared:
+    """`function(state)`, traced once however many measures need it."""
+    if function not in state._computed:
+        state._computed[function] = function(state)
+    return state._computed[function]
+
+
+def _line_entropies(state: MemberState) -> tuple[Float[Array, ""], ...]:
+    return entropy_of_lines(state.phase, state.shape, state._entropy)
+
+
+def _spatial_order(state: MemberState) -> SpatialOrder:
+    return order_of_turns(state._turns, state.shape)
+
+
+BUILT_IN = (
+    Measure(
+        "entropy",
+        lambda state: sum(_once(_line_entropies, state)) / len(state.shape),
+        "sample entropy of the phases",
+        summaries=(late("entropy", "entropy"),),
+    ),
+    Measure(
+        "row_entropy",
+        lambda state: _once(_line_entropies, state)[0],
+        "mean entropy along the rows",
+        only_on_sheets=True,
+    ),
+    Measure(
+        "column_entropy",
+        lambda state: _once(_line_entropies, state)[1],
+        "mean entropy along the columns",
+        only_on_sheets=True,
+    ),
+    Measure(
+        "order",
+        lambda state: _once(_spatial_order, state).share,
+        "share of power in the strongest wave",
+        summaries=(late("order", "spatial order"),),
+    ),
+    Measure(
+        "synchrony",
+        lambda state: synchrony_of_turns(state._turns),
+        "phase synchrony",
+        summaries=(late("synchrony", "phase synchrony"),),
+    ),
+    Measure(
+        "inhibition_spent",
+        lambda state: state.inhibition.mean(),
+        "mean δ·g over sites",
+        "1/s",
+        summaries=(late("inhibition_spent", "δ·g", "1/s"),),
+    ),
+    Measure(
+        "median_amplitude",
+        lambda state: median(state.amplitude),
+        "median amplitude over sites",
+        summaries=(
+            Summary("late_slope", "slope of ln(median amplitude) over the last fifth", "1/s", _late_slope),
+            final("median_amplitude", "median amplitude"),
+        ),
+    ),
+    Measure(
+        "wavenumber",
+        lambda state: _once(_spatial_order, state).wavenumber,
+        "cycles of the strongest wave across the field",
+        summaries=(final("wavenumber", "cycles of the strongest wave"),),
+    ),
+)
+
+
+def users_measure(name: str, function: Callable[[MemberState], Any]) -> Measure:
+    """A measure with both of the usual summaries."""
+    return Measure(name, function, name, summaries=(late(name, name), final(name, name)))

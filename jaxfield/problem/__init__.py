@@ -1,0 +1,1 @@
+"""A call's arguments, checked once into typed, frozen values."""

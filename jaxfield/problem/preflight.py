@@ -1,0 +1,214 @@
+"""Refusing values that can't work, and warning of those that would mislead, before any computing."""
+
+import math
+from collections.abc import Iterable
+from functools import partial
+
+import jax
+import numpy as np
+
+from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_clear_of_noise, noise_entropy
+from jaxfield.measures.outcomes import ENTROPY_CUTOFF
+from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
+from jaxfield.model.gates import built_in, rule_of
+from jaxfield.precision import computing_in
+from jaxfield.problem.config import ESCAPE_AMPLITUDE
+from jaxfield.problem.functions import Shape
+from jaxfield.problem.inhibition import Inhibition, keywords_of
+from jaxfield.problem.problem import Job, shapes_of
+from jaxfield.problem.stimulus import STIMULUS_DTYPE
+from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
+from jaxfield.schemes.forcing import Quadrature, kicks
+from jaxfield.validation import InputError, warn
+
+# The usual cut-off, as a share of what noise scores with the usual options.
+_CUTOFF_SHARE = ENTROPY_CUTOFF / endless_noise_entropy(EntropyOptions())
+_LARGEST_LIKELY_NORM = 1000
+_STIMULUS_VALUES_TRIED = 2 * 10**7
+
+
+def check_job(job: Job) -> None:
+    """Every question calls this, so that all give the same warnings."""
+    _check_lengths(job)
+    _check_steps(job)
+    _check_values(job)
+    if job.grid.field_parameters:
+        # The result will need them, and with delays they can be out of reach.
+        _ = job.grid.growth_rates
+    _warn_of_idle_arguments(job)
+    _warn_of_scales(job)
+    _check_stimulus(job)
+    warn_of_cutoff(job.judging.cutoffs.entropy_cutoff, job.settings.entropy, shapes_of(job.grid))
+
+
+def _check_lengths(job: Job) -> None:
+    m = job.settings.entropy.m
+    for field in job.grid.variants:
+        if is_lattice(field) and (line := min(field.shape)) < m + 2:
+            raise InputError(
+                f"Entropy with m={m} needs {m + 2} sites in a line, got {line}. Give more sites or a lower m."
+            )
+
+
+def _largest_delta(job: Job, field: Field) -> float:
+    return (
+        job.grid.largest["delta"] if "delta" in job.grid.values else field.delta_for(job.grid.least["bound"])
+    )
+
+
+def _check_steps(job: Job) -> None:
+    """Refuse a step that is unstable, and warn once, of the worst, if it is too long to be accurate."""
+    findings = [_fastest_rate(job, field, gate) for field in job.grid.variants for gate in job.gates]
+    excess, message = max(findings)
+    if round(excess, 9) > 1:
+        warn(message)
+
+
+def _fastest_rate(job: Job, field: Field, gate: Inhibition) -> tuple[float, str]:
+    """The step as a multiple of the longest accurate one, and the warning to give if that is above 1."""
+    method, dt = job.settings.method_for(gate), job.clock(field, gate).dt
+    accurate = method.accurate_rate_times_step
+    if accurate is None or job.settings.is_exact(field, gate):
+        return 0.0, ""
+    additions, norm = additions_of(field), coupling_norm(field)
+    rates = {
+        "‖C‖": norm,
+        "λ": abs(field.pair.damping),
+        "2π·detuning": math.tau * np.abs(additions.hertz).max(),
+    }
+    if gate.level != 0:
+        rates["delta"] = _largest_delta(job, field)
+    name, rate = max(rates.items(), key=lambda item: item[1])
+    finding = f"{name}·dt is {rate * dt:.3g} ({name} = {rate:g} /s, dt = {dt:g} s)"
+    # Lengthening a default step never makes it an error.
+    step = min(dt, job.settings.dt or method.shortest_default_step or dt)
+    is_unstable = rate * step >= 1 and (not method.decays_exactly or fastest_growth(field) * step >= 1)
+    if is_unstable or (history_slots(field, dt) and norm * dt > STABLE_RATE_TIMES_STEP):
+        remedy = f"Give dt={0.9 * accurate / rate:.1g} or less."
+        if norm > _LARGEST_LIKELY_NORM and not is_lattice(field):
+            remedy = (
+                "Weights are in 1/s, so scale counts first: give the field normalize='spectral' and a "
+                "strength such as 100 (--normalize, --strength). If they are meant as they are, "
+                f"{remedy.lower()}"
+            )
+        raise InputError(f"{finding}, at which the steps are unstable. {remedy}")
+    risk = f"Above {accurate} the step can bias amplitudes by over 1 %."
+    return rate * dt / accurate, f"{finding}. {risk} Give a dt of at most {accurate / rate:.3g}."
+
+
+def _check_values(job: Job) -> None:
+    limit, largest = ESCAPE_AMPLITUDE[job.settings.dtype], job.grid.largest["start_amplitude"]
+    if largest >= limit:
+        raise InputError(
+            f"start_amplitude must be below {limit:g}, where a member counts as escaped, got "
+            f"{largest:g}. Give a smaller one."
+        )
+    for gate in job.gates:
+        declared = built_in(gate.function)
+        for name in set(declared.positive if declared else ()) & set(gate.parameters):
+            if job.grid.least[name] <= 0:
+                raise InputError(
+                    f"{name} must be above 0, got {job.grid.least[name]:g}. Give a larger value."
+                )
+
+
+def _warn_of_idle_arguments(job: Job) -> None:
+    if any(each.has_distances and not each.speed for each in map(additions_of, job.grid.variants)):
+        warn("The field has lengths or a spacing but no speed, so it has no delays. Give speed, in m/s.")
+    for gate in job.gates:
+        is_bound = "time" in getattr(rule_of(gate.function), "keywords", {})
+        keywords = keywords_of(gate.function)
+        if (
+            "time" in {*keywords.names} - {*keywords.required}
+            and not is_bound
+            and not gate.threshold_by_position
+        ):
+            warn(
+                f"The gate {gate.name!r} keeps its default for time. To give it the run's time, remove the "
+                "default."
+            )
+    largest, name = job.grid.largest, job.gates[0].name
+    if all(gate.level == 0 for gate in job.gates) and largest.get("delta", True):
+        warn(
+            f"delta and bound have no effect with the inhibition {name!r}. To use them, give an inhibition "
+            "such as 'static' or 'binary'."
+        )
+    if all(gate.level is not None for gate in job.gates) and largest.get("threshold"):
+        warn(
+            f"threshold has no effect with the inhibition {name!r}. To use it, give an inhibition such as "
+            "'binary' or 'saturation'."
+        )
+
+
+def _check_stimulus(job: Job) -> None:
+    """In the first and the last cell, compare its integral with one from three times as many points."""
+    if not (stimulus := job.settings.stimulus):
+        return
+    field, integrated = job.grid.variants[0], jax.jit(partial(kicks, stimulus=stimulus.function))
+    clock = max((job.clock(field, gate) for gate in job.gates), key=lambda clock: clock.dt)
+    rules = [
+        Quadrature.of(field.pair, clock.dt, has_edges=stimulus.has_edges, parts=parts) for parts in (1, 3)
+    ]
+    affordable = _STIMULUS_VALUES_TRIED // len(rules[1].times) // (1 if stimulus.is_uniform else field.sites)
+    starts = clock.time(np.arange(0, clock.steps, math.ceil(clock.steps / max(affordable, 1))))
+    for cell in {0, job.grid.size - 1}:
+        of_cell = job.grid.values_of(np.array([cell]))
+        values = {name: float(of_cell[name][0]) for name in stimulus.parameters}
+        with computing_in(STIMULUS_DTYPE):
+            coarse, fine = (np.asarray(integrated(starts, rule, values)) for rule in rules)
+        if np.abs(coarse - fine).sum() > 0.01 * np.abs(fine).sum():
+            warn(
+                f"The stimulus {stimulus.name!r} changes too fast for steps of {clock.dt:g} s, and its "
+                f"effect is off by over 1 %. Shorten dt until this warning goes: try {clock.dt / 10:.1g}."
+            )
+            return
+
+
+def _warn_of_scales(job: Job) -> None:
+    ceiling, plastic = job.judging.cutoffs.ceiling, [gate for gate in job.gates if gate.level is None]
+    sizes = {"start_amplitude": job.grid.largest["start_amplitude"]}
+    if plastic and "threshold" in job.grid.values:
+        sizes["threshold"] = job.grid.largest["threshold"]
+    for name, size in sizes.items():
+        if size >= ceiling / 2:
+            warn(
+                f"{name}={size:g} is so near the ceiling, {ceiling:g}, that 'bounded' says little. "
+                f"Raise the ceiling to {10 * size:g} or more."
+            )
+    if "threshold" in sizes and not job.own_scheme and any(built_in(gate.function) for gate in plastic):
+        noise = min(_amplitude_of_noise(job, field) for field in job.grid.variants)
+        if 0 < sizes["threshold"] < noise / 10:
+            warn(
+                f"threshold={sizes['threshold']:g} is far below the amplitude that noise alone gives under "
+                f"the scheme {job.settings.method.name!r}, about {noise:.2g}, so the gate is always fully "
+                f"on. Thresholds that matter there start near {noise:.1g}."
+            )
+
+
+def _amplitude_of_noise(job: Job, field: Field) -> float:
+    """That of an uncoupled site under full inhibition."""
+    size = job.settings.method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
+    decay = field.pair.damping + _largest_delta(job, field)
+    return size / math.sqrt(2 * decay) if decay > 0 else 0.0
+
+
+def warn_of_cutoff(cutoff: float, options: EntropyOptions, shapes: Iterable[Shape]) -> None:
+    """Warn if mere noise would pass for a pattern, or scores so high that the cut-off is too strict."""
+    usable = [shape for shape in shapes if min(shape) >= options.m + 2]
+    if not usable:
+        return
+    shape, endless = min(usable, key=math.prod), endless_noise_entropy(options)
+    where = f"With these entropy_options on {math.prod(shape):,} sites, noise alone scores about"
+    if cutoff == ENTROPY_CUTOFF and 2 * cutoff < _CUTOFF_SHARE * endless < math.inf:
+        warn(
+            f"{where} {endless:.2g}, so entropy_cutoff={cutoff:g} may miss clear patterns. "
+            f"A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}."
+        )
+    if is_clear_of_noise(cutoff, options, shape) or (noise := noise_entropy(options, shape)).low >= cutoff:
+        return
+    fitting = min(_CUTOFF_SHARE * noise.typical, noise.low)
+    remedy = f"A cut-off that fits is {fitting:.2g}." if fitting > 0 else "Give a smaller r or more sites."
+    warn(
+        f"{where} {min(noise.typical, endless):.2g}, and can pass for a pattern under "
+        f"entropy_cutoff={cutoff:g}. {remedy}"
+    )

@@ -1,1 +1,0 @@
-"""One file for each public question, and the running that they share."""

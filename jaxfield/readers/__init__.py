@@ -1,0 +1,1 @@
+"""A user's file in, plain arrays and labels out."""

@@ -1,0 +1,127 @@
+"""What counts as a coupling matrix."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfield.model.coupling import MOST_NETWORK_SITES
+from jaxfield.validation import InputError, choice, refuse_masked, shown, warn
+
+
+def check_size(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix that is too large, which can be done before it is read."""
+    if max(shape, default=0) > MOST_NETWORK_SITES:
+        raise InputError(
+            f"{name} is {' × '.join(f'{side:,}' for side in shape)}, and the limit is "
+            f"{MOST_NETWORK_SITES:,} sites. Give a smaller network, or use a ring or a torus."
+        )
+
+
+def check_shape(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse what is too large or not square."""
+    check_size(name, shape)
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
+        got = f"{shape[0]} rows and {shape[1]} columns" if len(shape) == 2 else f"shape {tuple(shape)}"
+        raise InputError(f"{name} must be square, got {got}. Give a row and a column for each site.")
+
+
+def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
+    """`value`, dense or sparse, as a square array of finite floats."""
+    if hasattr(value, "shape"):
+        check_shape(name, tuple(value.shape))
+    else:
+        refuse_masked(name, value)
+    try:
+        dense = value.toarray() if hasattr(value, "toarray") else value
+        matrix = np.asarray(dense)
+    except ValueError as error:
+        raise InputError(f"{name} is ragged. Give rows of one length.") from error
+    if matrix.dtype.kind not in "biuf":
+        raise InputError(
+            f"{name} must hold real numbers, got {shown(value) if not matrix.ndim else matrix.dtype}. "
+            "Give an array of them. read_matrix reads one from a file."
+        )
+    check_shape(name, matrix.shape)
+    unusable = ~np.isfinite(matrix) | np.ma.getmask(dense)
+    if unusable.any():
+        row, column = np.argwhere(unusable)[0]
+        got = "a masked entry" if np.isfinite(matrix[row, column]) else matrix[row, column]
+        raise InputError(
+            f"{name} must be finite, got {got} in row {row + 1}, column "
+            f"{column + 1} (counting from 1). Write 0 where there is no connection."
+        )
+    return np.ascontiguousarray(matrix, float)
+
+
+def labelled_matrix(
+    name: str, value: Any, order: Sequence[object] | None = None
+) -> tuple[NDArray[np.float64], list[object] | None]:
+    """The matrix, and a DataFrame's labels. Its columns follow its rows, and both follow any `order`."""
+    matrix = square_matrix(name, value)
+    if not hasattr(value, "columns") or not hasattr(value, "index"):
+        return matrix, None
+    rows, columns = list(value.index), list(value.columns)
+    matrix = matrix[:, places_by_label(f"The columns of {name}", columns, rows)]
+    labels = next((each for each in (rows, columns) if not _is_plain_count(each)), None)
+    if labels:
+        places = places_by_label(name, labels, order)
+        matrix = matrix[np.ix_(places, places)]
+    return matrix, labels
+
+
+def places_by_label(name: str, labels: Sequence[object], order: Sequence[object] | None) -> list[int]:
+    """Where each of `order` is among `labels`. If the names differ, each value stays in its place."""
+    if not order:
+        return list(range(len(labels)))
+    if (places := places_in(labels, order)) is not None:
+        return places
+    given, wanted = [label_text(each) for each in labels], [label_text(each) for each in order]
+    known = set(wanted)
+    is_moved = any(one != other and one in known for one, other in zip(given, wanted, strict=False))
+    if is_moved and not (_is_plain_count(labels) or _is_plain_count(order)):
+        stray = next((f"{each!r} names no site" for each in given if each not in known), "some repeat")
+        warn(
+            f"{name} must have the sites' labels to be put in their order, but {stray}. The values are "
+            "taken in the order given, which is not that of the labels. Make the labels agree."
+        )
+    return list(range(len(labels)))
+
+
+def _is_plain_count(labels: Sequence[object]) -> bool:
+    """What pandas gives a table that has no labels."""
+    return list(labels) == list(range(len(labels)))
+
+
+def label_text(label: object) -> str:
+    """A label as a result keeps it, on one line. A netCDF file can't hold every control character."""
+    word = label.decode(errors="replace") if isinstance(label, bytes) else label
+    text = " ".join(map(str, word)) if isinstance(word, tuple) else str(word)
+    return "".join(filter(str.isprintable, " ".join(text.split())))
+
+
+def places_in(labels: Sequence[object], order: Sequence[object]) -> list[int] | None:
+    """Where each of `order` is among `labels`, if they are the same distinct names."""
+    places = {label_text(label): place for place, label in enumerate(labels)}
+    wanted = [label_text(label) for label in order]
+    is_same = len(places) == len(labels) == len(order) and places.keys() == set(wanted)
+    return [places[label] for label in wanted] if is_same else None
+
+
+def normalized(matrix: NDArray[np.float64], rule: object) -> NDArray[np.float64]:
+    """The matrix over its size, by this rule. A row of zeros stays as it is."""
+    if rule is None:
+        return matrix
+    rule = choice("normalize", rule, ["max", "rows", "spectral"])
+    sizes = np.abs(matrix)
+    if rule == "rows":
+        return matrix / np.where(sizes.any(1), sizes.sum(1), 1)[:, None]
+    size = sizes.max() if rule == "max" else np.abs(np.linalg.eigvals(matrix)).max()
+    if size <= 1e-6 * sizes.max():
+        cause = "has no loops, so its eigenvalues are all 0" if sizes.any() else "is all zeros"
+        raise InputError(
+            f"normalize={rule!r} would divide by 0, since the matrix {cause}. If it is one triangle of a "
+            "symmetric matrix, read it with symmetric=True. Otherwise give normalize='rows'."
+        )
+    return matrix / size

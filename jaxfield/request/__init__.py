@@ -1,1 +1,0 @@
-"""What was asked, checked once into typed, frozen values."""

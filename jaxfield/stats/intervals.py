@@ -1,0 +1,154 @@
+"""Confidence intervals for a probability, with a fixed number of members or with early stopping."""
+
+import math
+from bisect import bisect_left
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betaincinv, ndtri, stdtrit
+
+Numbers = NDArray | np.number | int | float
+RISK = 0.05
+# The first look settles the many cells near 0 or 1, and the last the costly ones near 1/2.
+_RISK_SHARES = (0.3, 0.15, 0.15, 0.4)
+_MEMBER_MULTIPLE = 16
+
+
+def clopper_pearson(hits: Numbers, trials: Numbers, risk: Numbers = RISK) -> tuple[NDArray, NDArray]:
+    """The exact interval, which misses p with chance at most `risk`, whatever p is. No trials give [0, 1]."""
+    hits, misses, tail = np.asarray(hits), np.subtract(trials, hits), np.divide(risk, 2)
+    low = betaincinv(np.maximum(hits, 1), misses + 1, tail)
+    high = betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
+    return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
+
+
+@dataclass(frozen=True)
+class Looks:
+    """The numbers of members at which a cell may stop, and the share of the 5 % risk spent at each.
+
+    The intervals of all the looks hold at once with 95 % confidence, so the one at which a cell stops
+    does too, whatever made it stop there.
+    """
+
+    members: tuple[int, ...]
+    risks: tuple[float, ...]
+
+    @classmethod
+    def for_width(cls, width: float | None, cap: int) -> "Looks":
+        """Looks from where a certain outcome reaches `width` to where any does, but none beyond `cap`."""
+        if width is None:
+            return cls((cap,), (RISK,))
+        risks = [RISK * share for share in _RISK_SHARES]
+        first, last = _members_needed(0.0, width, risks[0]), _members_needed(0.5, width, risks[-1])
+        sizes = [_rounded_up(size) for size in np.geomspace(first, max(first, min(last, cap)), len(risks))]
+        spent: dict[int, float] = {}
+        for size, risk in zip(sizes, risks, strict=True):
+            spent[min(size, cap)] = spent.get(min(size, cap), 0) + risk
+        return cls(tuple(spent), tuple(spent.values()))
+
+    @classmethod
+    def from_plain(cls, plain: list[list[int | float]]) -> "Looks":
+        """From `to_plain`."""
+        return cls(tuple(int(members) for members, _ in plain), tuple(risk for _, risk in plain))
+
+    def to_plain(self) -> list[list[int | float]]:
+        """Each look's members and risk."""
+        return [list(look) for look in zip(self.members, self.risks, strict=True)]
+
+    def risk(self, trials: Numbers) -> NDArray:
+        """The risk of the look that `trials` has reached or is on its way to."""
+        look = np.minimum(np.searchsorted(self.members, trials), len(self.members) - 1)
+        return np.asarray(np.take(self.risks, look))
+
+    def interval(self, hits: Numbers, trials: Numbers) -> tuple[NDArray, NDArray]:
+        """The exact interval at that risk."""
+        return clopper_pearson(hits, trials, self.risk(trials))
+
+
+def _rounded_up(members: float) -> int:
+    return _MEMBER_MULTIPLE * math.ceil(members / _MEMBER_MULTIPLE - 1e-9)
+
+
+def _members_needed(fraction: float, width: float, risk: float) -> int:
+    """The least multiple of 16 at which this fraction of hits has an interval no wider than `width`."""
+
+    def enough(multiples: int) -> bool:
+        trials = multiples * _MEMBER_MULTIPLE
+        low, high = clopper_pearson(fraction * trials, trials, risk)
+        return bool(high - low <= width)
+
+    return _MEMBER_MULTIPLE * bisect_left(range(2**27), True, lo=1, key=enough)
+
+
+# An array, or the scalar that NumPy gives for a single cell.
+Values = np.ndarray | np.number
+_BISECTIONS = 48
+
+
+def tango(only_a: Values, only_b: Values, pairs: Values, risk: Values) -> tuple[Values, Values]:
+    """The score interval for p_a − p_b from paired members (Tango, Statistics in Medicine 17, 1998).
+
+    `only_a` counts the pairs in which a has the event and b doesn't. Half a pair of continuity
+    correction keeps the coverage up where few pairs disagree.
+    """
+    return -_tango_upper(only_b, only_a, pairs, risk), _tango_upper(only_a, only_b, pairs, risk)
+
+
+def _tango_upper(only_a: Values, only_b: Values, pairs: Values, risk: Values) -> Values:
+    z = ndtri(1 - risk / 2)
+    inside = (only_a - only_b) / pairs
+    outside = np.ones_like(inside)
+    for _ in range(_BISECTIONS):
+        difference = (inside + outside) / 2
+        # The likeliest chance of "only b", given this difference, is the root of a quadratic.
+        linear = (2 * pairs - only_a + only_b) * difference - only_a - only_b
+        constant = -only_b * difference * (1 - difference)
+        chance = (np.sqrt(np.maximum(linear**2 - 8 * pairs * constant, 0)) - linear) / (4 * pairs)
+        variance = pairs * np.maximum(2 * chance + difference * (1 - difference), 0)
+        is_rejected = pairs * difference - (only_a - only_b) - 0.5 > z * np.sqrt(variance)
+        inside = np.where(is_rejected, inside, difference)
+        outside = np.where(is_rejected, difference, outside)
+    return outside
+
+
+def from_two_intervals(
+    a: tuple[Values, Values, Values], b: tuple[Values, Values, Values], correlation: Values
+) -> tuple[Values, Values]:
+    """The interval for a − b from each one's (estimate, low, high) (Newcombe, Stat. Med. 17, 1998)."""
+
+    def combined(first: Values, second: Values) -> Values:
+        return np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0))
+
+    (p_a, low_a, high_a), (p_b, low_b, high_b) = a, b
+    difference = p_a - p_b
+    return difference - combined(p_a - low_a, high_b - p_b), difference + combined(high_a - p_a, p_b - low_b)
+
+
+def phi(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
+    """The correlation of paired flags, with Newcombe's correction. It is 0 where it is undefined."""
+    neither = pairs - both - only_a - only_b
+    excess = both * neither - only_a * only_b
+    excess = np.where(excess > 0, np.maximum(excess - pairs / 2, 0), excess)
+    margins = (both + only_a) * (both + only_b) * (neither + only_a).astype(float) * (neither + only_b)
+    return excess / np.sqrt(np.where(margins > 0, margins, np.inf))
+
+
+def mean_interval(values: Values, present: np.ndarray, risk: Values) -> tuple[Values, ...]:
+    """(mean, low, high) by Student's t, over the members along the last axis that are present."""
+    count = present.sum(-1)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        mean = np.where(present, values, 0).sum(-1, dtype=float) / count
+        squares = (np.where(present, values - mean[..., None], 0) ** 2).sum(-1)
+        margin = stdtrit(count - 1, 1 - risk / 2) * np.sqrt(squares / (count - 1) / count)
+        return mean, mean - margin, mean + margin
+
+
+def correlation_of(a: Values, b: Values, present: np.ndarray) -> Values:
+    """Pearson's correlation over the members that are present. It is 0 where it is undefined."""
+    count = present.sum(-1, keepdims=True)
+    with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
+        a, b = (np.where(present, x, 0).astype(float) for x in (a, b))
+        a, b = (np.where(present, x - x.sum(-1, keepdims=True) / count, 0) for x in (a, b))
+        correlation = (a * b).sum(-1) / np.sqrt((a**2).sum(-1) * (b**2).sum(-1))
+    return np.where(np.isfinite(correlation), correlation, 0)

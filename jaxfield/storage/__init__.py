@@ -1,0 +1,1 @@
+"""Results on disk: netCDF files, CSV tables and a sweep's folder."""

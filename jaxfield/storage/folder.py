@@ -1,0 +1,156 @@
+"""Reading a sweep's folder, whatever state a crash or a lost connection left it in."""
+
+import json
+import os
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from jaxfield.problem.request import Plain, digest
+from jaxfield.results.member_table import Tally
+from jaxfield.storage.netcdf import check_format
+from jaxfield.storage.older_formats import migrated
+from jaxfield.storage.pieces import PIECE_NAME, SET_ASIDE, DamagedError, Piece, piece_from
+from jaxfield.storage.writing import retried, write_whole
+from jaxfield.validation import InputError
+
+INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
+
+
+def _unless_missing(action: Callable[[], list[str] | bytes]) -> list[str] | bytes | None:
+    """What was read, or None if it isn't there. Other failures may pass, and are tried again."""
+
+    def attempt() -> list[str] | bytes | None:
+        with suppress(FileNotFoundError):
+            return action()
+        return None
+
+    return retried(attempt)
+
+
+def listed_pieces(folder: Path) -> set[str]:
+    """The files that are named like pieces, set aside or not. Google Drive may leave any out."""
+    # pathlib's own listings swallow errors.
+    names = _unless_missing(partial(os.listdir, folder / PIECES)) or []
+    return {name for name in map(str, names) if PIECE_NAME.fullmatch(name.removesuffix(SET_ASIDE))}
+
+
+def write_index(folder: Path, description: Plain, pieces: list[str]) -> None:
+    """Write the folder's description, with the pieces that it should hold and a checksum."""
+    index = description | {"pieces": pieces}
+    write_whole(folder / INDEX, json.dumps(index | {"checksum": digest(index)}, indent=1).encode())
+
+
+def read_index(folder: Path) -> tuple[Plain, list[str]]:
+    """The description and the pieces that `write_index` was given."""
+    if not isinstance(content := _unless_missing((folder / INDEX).read_bytes), bytes):
+        raise DamagedError("missing")
+    try:
+        index = json.loads(content)
+        version = int(index["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise DamagedError("unreadable") from error
+    check_format(version, folder)
+    if index.pop("checksum", None) != digest(index):
+        raise DamagedError("altered")
+    pieces = index.pop("pieces")
+    return migrated(index), pieces
+
+
+@dataclass
+class Folder:
+    """A folder as it was found. Reading changes nothing in it.
+
+    Attributes:
+        problems: What is wrong with each file, in a word or two.
+        damaged: The pieces that were read and are not as they were written.
+        used: The files of the pieces that belong here.
+        other_cells: The cells with stored members that the request leaves out.
+    """
+
+    path: Path
+    description: Plain | None = None
+    expected: list[str] = field(default_factory=list)
+    problems: dict[str, str] = field(default_factory=dict)
+    damaged: set[str] = field(default_factory=set)
+    used: set[str] = field(default_factory=set)
+    other_cells: set[tuple[str, str]] = field(default_factory=set)
+
+    @classmethod
+    def opened(cls, path: Path) -> "Folder":
+        """With the index lost, the description comes from the latest piece, since each holds a copy."""
+        folder = cls(path)
+        try:
+            folder.description, folder.expected = read_index(path)
+        except DamagedError as error:
+            descriptions = (piece.description for _, piece in folder._sound_pieces())
+            folder.description = max(descriptions, key=lambda each: each["revision"], default=None)
+            if folder.description or (path / INDEX).exists():
+                folder.problems[INDEX] = str(error)
+        except OSError as error:
+            raise InputError(f"Can't read {path / INDEX}: {error.strerror}. Check the path.") from error
+        return folder
+
+    def _sound_pieces(self) -> Iterator[tuple[str, Piece]]:
+        """Those that are listed, and those that the index names, which a bad listing can't hide."""
+        try:
+            listed = listed_pieces(self.path)
+        except OSError:
+            if not self.expected:
+                raise
+            listed = set()
+        replaced: set[str] = set()
+        for name in sorted(listed | set(self.expected)):
+            if piece := self._read(name, _unless_missing):
+                replaced |= {name.removesuffix(SET_ASIDE), *piece.replaces}
+                yield name, piece
+        missing = sorted(set(self.expected) - replaced - self.damaged)
+        # One wait is enough to tell a lost file from a moment's failure.
+        with suppress(FileNotFoundError):
+            for name in missing:
+                if piece := self._read(name, retried):
+                    replaced.add(name)
+                    yield name, piece
+        self.problems |= {name: "missing" for name in missing if name not in replaced | self.damaged}
+
+    def _read(self, name: str, reader: Callable) -> Piece | None:
+        path = self.path / PIECES / name
+        # Another process may just have merged it into a larger piece.
+        if (content := reader(path.read_bytes)) is None:
+            return None
+        try:
+            return piece_from(content, path)
+        except DamagedError as error:
+            if not name.endswith(SET_ASIDE):
+                self.problems[name] = str(error)
+                self.damaged.add(name)
+            return None
+
+    def fill(self, tally: Tally, gate_keys: list[str], belongs: Callable[[Plain], bool]) -> None:
+        """Put every stored member that the request wants into `tally`, from the pieces that belong."""
+        grid, cells = tally.request.grid, np.arange(tally.request.grid.size)
+        names = zip(
+            (gate_keys[gate] for gate in grid.gates_of(cells).tolist()), grid.names_of(cells), strict=True
+        )
+        numbers = {name: cell for cell, name in enumerate(names)}
+        for name, piece in self._sound_pieces():
+            if not belongs(piece.description):
+                self.problems |= {} if name.endswith(SET_ASIDE) else {name: "from another sweep"}
+                continue
+            self.used.add(name)
+            inherited = piece.description["request_name"] != tally.request.name
+            for part in piece.rectangles:
+                held = [(part.gate, cell) for cell in part.cells]
+                self.other_cells.update(each for each in held if each not in numbers)
+                places = np.array([numbers.get(each, -1) for each in held])
+                tally.add(places, part.first_member, part.arrays, inherited=inherited)
+
+    def report(self) -> str:
+        """The problems, in one sentence."""
+        listed = [f"{name} is {state}" for name, state in self.problems.items()]
+        more = f", and {len(listed) - 3} more files can't be used" if len(listed) > 3 else ""
+        return f"In {self.path}, {', '.join(listed[:3])}{more}."

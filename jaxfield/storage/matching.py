@@ -1,0 +1,213 @@
+"""Deciding whether a sweep can go on in a folder, and under which rules."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from jaxfield.problem.config import own_measure_names
+from jaxfield.problem.functions import Examinable
+from jaxfield.problem.inhibition import Inhibition
+from jaxfield.problem.problem import Job
+from jaxfield.problem.request import Plain
+from jaxfield.problem.time_grid import JUDGED_TIMES
+from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
+from jaxfield.storage.identity import Sameness, sameness
+from jaxfield.storage.writing import check_mounted
+from jaxfield.validation import InputError, warn
+
+# These are compared for each gate, or as sets.
+_COMPARED_APART = ("inhibition", "built_in_inhibition", "dt", "own_measures", "stimulus_function")
+_TITLES = {
+    "pattern_dwell": "dwell",
+    "dwell_cutoff": "the entropy_cutoff of dwell",
+    "start_checksum": "start",
+    "population_size": "members",
+    "rare_variable": "the variable of rare",
+    "signals_kept": "signals",
+    "rare_score": "score",
+}
+
+
+@dataclass
+class Findings:
+    """What was found by holding a request against a folder.
+
+    Attributes:
+        differences: Each rules the request out.
+        unknown: The functions that may or may not be those used there.
+        same_answers: Those that a folder of format 1 can't tell from its own.
+        gate_keys: For each of the request's gates, the key under which its members are stored.
+    """
+
+    differences: list[str] = field(default_factory=list)
+    unknown: list[str] = field(default_factory=list)
+    same_answers: list[str] = field(default_factory=list)
+    gate_keys: list[str] = field(default_factory=list)
+
+    def compare(self, name: str, there: object, here: object) -> None:
+        if there != here:
+            there, here = ("unset" if each in (None, "") else each for each in (there, here))
+            self.differences.append(f"{name} is {there} there and {here} here")
+
+    def note(self, title: str, found: Sameness) -> None:
+        if found is Sameness.DIFFERENT:
+            self.differences.append(f"{title} behaves differently from the one used there")
+        elif found is not Sameness.SAME:
+            (self.unknown if found is Sameness.UNKNOWN else self.same_answers).append(title)
+
+
+def own_functions(job: Job) -> dict[str, Examinable]:
+    """The user's measures, stimulus and scheme, by the titles that messages and the folder use."""
+    functions: dict[str, Examinable] = {f"the measure {each.name!r}": each for each in job.own_measures}
+    if job.settings.stimulus:
+        functions["the stimulus"] = job.settings.stimulus
+    return functions | ({f"the scheme {job.own_scheme.name!r}": job.own_scheme} if job.own_scheme else {})
+
+
+def step_of(job: Job, gate: Inhibition) -> object:
+    """The longest step under this gate, or None for an exact one."""
+    return job.settings.attributes([gate]).get("dt")
+
+
+def findings(job: Job, request: Plain, description: Plain) -> Findings:
+    """Hold the job, whose plain request this is, against a folder's description."""
+    found = Findings()
+    _compare_settings(found, description["request"], request)
+    _compare_fields(found, description, request)
+    if found.differences:
+        # The functions can't be tried in another precision or with other parameters.
+        if "inhibition" not in (*description["axes_used"], *request["axes"]):
+            found.compare("inhibition", description["request"]["gates"][0], request["gates"][0])
+        return found
+    may_add = "inhibition" in (*description["axes_used"], *request["axes"])
+    found.gate_keys = [_gate_key(found, job, gate, description["gates"], may_add) for gate in job.gates]
+    if request["relative_error"]:
+        # A population keeps only its estimate, which a changed event would make wrong.
+        found.unknown += [f"the event {name!r}" for name, text in request["events"] if text is None]
+    for title, function in own_functions(job).items():
+        found.note(title, sameness(description["functions"][title], function, job.settings.dtype))
+    return found
+
+
+def _compare_settings(found: Findings, stored: Plain, request: Plain) -> None:
+    there, here = stored["settings"], request["settings"]
+    # Under the first rules, members were judged at the recorded times.
+    ignored = (*_COMPARED_APART, *["records"] * ("rules_version" in there))
+    for name in dict.fromkeys([*there, *here]):
+        if name not in ignored:
+            found.compare(_TITLES.get(name, name), there.get(name), here.get(name))
+    found.compare(
+        "the list of measures", *(", ".join(sorted(own_measure_names(each))) for each in (there, here))
+    )
+    if ("stimulus_function" in there) != ("stimulus_function" in here):
+        found.compare("stimulus", there.get("stimulus_function"), here.get("stimulus_function"))
+    for title, key in (
+        ("the list of parameters", "values"),
+        ("the list of the field's parameters", "field_parameters"),
+    ):
+        found.compare(title, *(", ".join(sorted(dict(each[key]))) for each in (stored, request)))
+    if here["independent_cells"]:
+        # A gate's name is part of an independent cell's seed only where the gate is an axis.
+        found.compare(
+            "inhibition",
+            *("a list" if "inhibition" in each["axes"] else "one gate" for each in (stored, request)),
+        )
+
+
+def _compare_fields(found: Findings, description: Plain, request: Plain) -> None:
+    if "field" not in (*description["axes_used"], *request["axes"]):
+        found.compare("field", description["request"]["fields"][0]["name"], request["fields"][0]["name"])
+    for here in request["fields"]:
+        there = description["fields"].get(here["name"], here)
+        # The sites' names change no number, and format 1 didn't keep them.
+        for key in (key for key in dict.fromkeys([*here, *there]) if key != "labels"):
+            found.compare(f"{key} of field {here['name']}", there.get(key), here.get(key))
+
+
+def _gate_key(found: Findings, job: Job, gate: Inhibition, records: dict[str, Plain], may_add: bool) -> str:
+    """The key of the record with this gate's name. Where there is only ever one gate, any name will do."""
+    key = next((key for key, record in records.items() if gate.name in record["names"]), None)
+    if key is None and may_add:
+        return gate.name
+    key = next(iter(records)) if key is None else key
+    record, verdict = records[key], _gate_sameness(records[key], gate, job.settings.dtype)
+    if verdict is Sameness.DIFFERENT and gate.name not in record["names"]:
+        found.compare("inhibition", record["names"][-1], gate.name)
+        return key
+    found.note(f"the gate {gate.name!r}", verdict)
+    if verdict is not Sameness.DIFFERENT:
+        found.compare("dt", record["dt"], step_of(job, gate))
+    return key
+
+
+def _gate_sameness(record: Plain, gate: Inhibition, dtype: str) -> Sameness:
+    if gate.built_in_name and record["built_in"]:
+        return Sameness.SAME if gate.built_in_name == record["built_in"] else Sameness.DIFFERENT
+    is_named_so_in_format_1 = not record["programs"] and gate.name in record["names"]
+    # The constant built-in gates have a step of their own, so even an equal gate gives other numbers.
+    if record["level"] != gate.level and not is_named_so_in_format_1:
+        return Sameness.DIFFERENT
+    verdict = sameness(record, gate, dtype)
+    is_built_in_in_both = is_named_so_in_format_1 and gate.built_in_name == gate.name
+    return Sameness.SAME if verdict is Sameness.SAME_ANSWERS and is_built_in_in_both else verdict
+
+
+def opened_folder(path: Path) -> Folder:
+    """The folder, unless saving in it would lose something."""
+    check_mounted(path)
+    if path.exists() and not path.is_dir():
+        raise InputError(f"out must be a folder, and {path} is a file. Give another out.")
+    folder = Folder.opened(path)
+    # An index with no folder of pieces beside it is some other program's file.
+    taken = (RESULT, TABLE) if (path / PIECES).is_dir() else (RESULT, TABLE, INDEX)
+    for name in taken if folder.description is None else ():
+        if (path / name).exists():
+            raise InputError(
+                f"{path} holds {name} but no sweep that can be resumed. Move it, or give another out."
+            )
+    return folder
+
+
+def under_its_rules(job: Job, folder: Folder) -> Job:
+    """The job under the rules that the folder began with."""
+    if folder.description is None:
+        return job
+    stored, method = folder.description["request"]["settings"], job.settings.method
+    rules = stored.get("rules_version", 1)
+    if rules < method.oldest_rules and stored["scheme"] == method.name:
+        raise InputError(
+            f"{folder.path} was begun by a release whose scheme {method.name!r} {method.old_fault}, and its "
+            "members can't be mixed with right ones. jf.load still opens it. Give another out."
+        )
+    return job.under(rules)
+
+
+def checked_gate_keys(job: Job, request: Plain, folder: Folder) -> list[str]:
+    """The keys under which the folder stores the members of the job's gates, if the job can add to it."""
+    if folder.description is None:
+        return [gate.name for gate in job.gates]
+    found = findings(job, request, folder.description)
+    if found.differences:
+        raise InputError(
+            f"{folder.path} holds a sweep with other settings: {'; '.join(found.differences)}. "
+            "Give those settings to go on with it, or another out."
+        )
+    if found.unknown and not job.insist:
+        raise InputError(
+            f"It can't be told whether {' and '.join(found.unknown)} computes what the one in {folder.path} "
+            "did: its answers are the same wherever it was tried, but its operations or constants differ, "
+            "or are hidden in a callback. If you changed what it does, give another out. If not, give "
+            "insist=True (--insist)."
+        )
+    if found.same_answers and not job.insist:
+        warn(
+            f"{folder.path} is of format 1, which knows {' and '.join(found.same_answers)} only by some of "
+            "its answers. Those agree, so the sweep goes on. If you have changed the gate, give another "
+            "out."
+        )
+    if job.settings.rules == 1 and job.settings.records != JUDGED_TIMES:
+        warn(
+            f"{folder.path} began under the first rules, so its members are judged at its "
+            f"records={job.settings.records} times, which biases the verdicts if they are few. "
+            "In another out, records has no effect on them."
+        )
+    return found.gate_keys

@@ -1,0 +1,148 @@
+"""Saving a sweep as it goes. Files are only ever replaced whole, so no lock is needed."""
+
+import hashlib
+import time
+from contextlib import suppress
+
+import xarray as xr
+
+from jaxfield.engine.tasks import BatchShape, Computed, Tile
+from jaxfield.problem.config import Attributes
+from jaxfield.problem.problem import Job
+from jaxfield.problem.request import Plain
+from jaxfield.results.labels import provenance
+from jaxfield.results.member_table import Tally
+from jaxfield.storage.csv_table import to_csv
+from jaxfield.storage.description import described, merged, write_attachments
+from jaxfield.storage.folder import PIECES, RESULT, TABLE, Folder, read_index, write_index
+from jaxfield.storage.matching import checked_gate_keys, findings
+from jaxfield.storage.netcdf import read_netcdf, to_netcdf
+from jaxfield.storage.pieces import SET_ASIDE, DamagedError, Piece, Rectangle, write_piece
+from jaxfield.storage.writing import check_writable, retried, write_whole
+from jaxfield.validation import InputError, warn
+
+# Saves come sooner at first, so that a sweep that is stopped early has something to show.
+_FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
+_PIECES_PER_MERGE = 32
+
+
+def provenance_of(description: Plain) -> Attributes:
+    """Every device, version and shape of batch that has computed part of a folder."""
+    return provenance(description["environments"], map(BatchShape.from_text, description["batch_shapes"]))
+
+
+def checksum_of(content: bytes | memoryview) -> str:
+    """Of a result's file."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+class Store:
+    """The folder of a running sweep. Opening it checks it, and fills `tally` with what it holds."""
+
+    def __init__(self, folder: Folder, job: Job, tally: Tally) -> None:
+        self.path, self._job, self._tally = folder.path, job, tally
+        gate_keys = checked_gate_keys(job, tally.request.to_plain(), folder)
+        self.description = described(job, tally.request, folder.description, gate_keys)
+        self._foreign_lineages: set[str] = set()
+        folder.fill(tally, gate_keys, self._adopt)
+        self._unsaved: list[Rectangle] = []
+        self._unmerged: dict[str, list[Rectangle]] = {}
+        self._merged: list[str] = []
+        self._saved_at, self._wait = time.monotonic(), _FIRST_SAVE_SECONDS
+        check_writable(self.path / PIECES)
+        write_attachments(self.path, tally.request)
+        if folder.problems:
+            warn(f"{folder.report()} Whatever was lost is computed again.")
+        self._mend(folder)
+        self._pieces = {name.removesuffix(SET_ASIDE) for name in folder.used}
+        self._dropped = set(folder.expected) - self._pieces
+        self._write_index()
+
+    def _mend(self, folder: Folder) -> None:
+        """Set aside what was read and found damaged, and take back what is sound after all."""
+        moves = [(name, name + SET_ASIDE) for name in folder.damaged if name + SET_ASIDE not in folder.used]
+        moves += [(name, name.removesuffix(SET_ASIDE)) for name in folder.used if name.endswith(SET_ASIDE)]
+        for old, new in moves:
+            with suppress(FileNotFoundError):
+                retried(lambda old=old, new=new: (self.path / PIECES / old).replace(self.path / PIECES / new))  # type: ignore[misc]
+
+    def _adopt(self, other: Plain) -> bool:
+        """Take in what another process knows of the folder, if its members can stand beside ours."""
+        if other["lineage"] in self._foreign_lineages:
+            return False
+        if other["lineage"] not in self.description["lineages"]:
+            found = findings(self._job, self.description["request"], other)
+            is_doubtful = found.unknown and not self._job.insist
+            if found.differences or is_doubtful or found.gate_keys != self.description["gate_keys"]:
+                self._foreign_lineages.add(other["lineage"])
+                return False
+        self.description = merged(self.description, other)
+        return True
+
+    def add(self, tile: Tile, computed: Computed, environment: dict[str, str]) -> None:
+        """Take a finished tile, and save if it is time to."""
+        for key, values in (("environments", [environment]), ("batch_shapes", map(str, computed.shapes))):
+            self.description[key] += [each for each in values if each not in self.description[key]]
+        grid = self._tally.request.grid
+        gate = self.description["gate_keys"][grid.gates_of(tile.cells)[0]]
+        self._unsaved.append(Rectangle(gate, grid.names_of(tile.cells), tile.members.start, computed.arrays))
+        if time.monotonic() - self._saved_at >= self._wait:
+            self.save()
+
+    def save(self) -> None:
+        """Write what has been finished since the last save."""
+        if not self._unsaved:
+            return
+        name = self._write_piece(self._unsaved, [])
+        self._unmerged[name], self._unsaved = self._unsaved, []
+        if len(self._unmerged) >= _PIECES_PER_MERGE:
+            self._merge()
+        self._write_index()
+        self._saved_at, self._wait = time.monotonic(), min(2 * self._wait, _LATER_SAVE_SECONDS)
+
+    def _merge(self) -> None:
+        """Join the small pieces. They are deleted a merge later, when Drive has had time to upload."""
+        self._write_piece([part for parts in self._unmerged.values() for part in parts], list(self._unmerged))
+        self._dropped.update(self._merged)
+        for name in self._merged:
+            with suppress(OSError):
+                (self.path / PIECES / name).unlink()
+        self._merged, self._unmerged = list(self._unmerged), {}
+
+    def _write_piece(self, rectangles: list[Rectangle], replaces: list[str]) -> str:
+        name = write_piece(self.path / PIECES, Piece(self.description, rectangles, replaces))
+        self._pieces.add(name)
+        self._dropped.discard(name)
+        return name
+
+    def _write_index(self) -> None:
+        with suppress(DamagedError):
+            other, its_pieces = read_index(self.path)
+            if not self._adopt(other):
+                raise InputError(f"A sweep with other settings has started in {self.path}. Give another out.")
+            self._pieces.update(its_pieces)
+        self._pieces -= self._dropped
+        write_index(self.path, self.description, sorted(self._pieces))
+
+    def finish(self, result: xr.Dataset) -> None:
+        """Write the result and its table. An earlier result that holds anything more is kept beside it."""
+        self.save()
+        path, content = self.path / RESULT, to_netcdf(result)
+        with suppress(InputError, FileNotFoundError):
+            if not _holds_all_of(result, read_netcdf(path)):
+                earlier = path.read_bytes()
+                write_whole(self.path / f"result-{checksum_of(earlier)[:8]}.nc", earlier)
+        write_whole(path, content)
+        write_whole(self.path / TABLE, to_csv(result))
+        self.description["result_checksum"] = checksum_of(content)
+        self._write_index()
+
+
+def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
+    if set(result.dims) != set(earlier.dims) or not set(earlier.data_vars) <= set(result.data_vars):
+        return False
+    name = "populations" if "populations" in earlier.data_vars else "final_median_amplitude"
+    old = earlier[name]
+    if any(x.ndim == 0 and not x.equals(result.coords.get(key)) for key, x in old.coords.items()):
+        return False
+    return bool(((result[name].reindex_like(old) == old) | old.isnull()).all())

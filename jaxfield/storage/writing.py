@@ -1,0 +1,87 @@
+"""Writing a file so that a crash leaves the old one or the new one, and never part of either."""
+
+import errno
+import os
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TypeVar
+
+from jaxfield.validation import InputError, shown
+
+Answer = TypeVar("Answer")
+UNFINISHED_SUFFIX = ".partial"
+# Google Drive, and virus scanners on Windows, fail an operation for a moment.
+_PAUSES = (0.1, 0.5, 2.0)
+_LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG)
+_COLAB_DRIVES = (Path("/content/drive"), Path("/content/gdrive"))
+
+
+def retried(action: Callable[[], Answer]) -> Answer:
+    """`action()`, tried again after each of a few pauses if it fails in a way that may pass."""
+    for pause in _PAUSES:
+        try:
+            return action()
+        except OSError as error:
+            if error.errno in _LASTING_ERRORS:
+                raise
+        time.sleep(pause)
+    return action()
+
+
+def as_path(name: str, value: object) -> Path:
+    """`value` as a path, with ~ expanded."""
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f"{name} must be a path, got {shown(value)}. Give a file or folder name.")
+    return Path(os.path.expanduser(value))  # noqa: PTH111 - pathlib raises on a name like "~draft"
+
+
+def _temporary(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}"
+
+
+def write_whole(path: Path, content: bytes | memoryview) -> None:
+    """Write under another name, flush to the disk, and then rename."""
+    try:
+        retried(lambda: _write_once(path, content))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, str(path)) from error
+
+
+def _write_once(path: Path, content: bytes | memoryview) -> None:
+    temporary = _temporary(path.parent)
+    try:
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def check_mounted(path: Path) -> None:
+    """Refuse a place in Colab's Drive folder while that is only a folder on a disk that will vanish."""
+    for drive in _COLAB_DRIVES:
+        if path.resolve().is_relative_to(drive) and not os.path.ismount(drive):
+            raise InputError(
+                f"Google Drive isn't mounted, so {path} would be lost with this runtime. "
+                f"Run google.colab.drive.mount('{drive}') first."
+            )
+
+
+def check_writable(folder: Path) -> None:
+    """Make the folder if need be, and prove that a file can be written in it and will stay."""
+    check_mounted(folder)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        probe = _temporary(folder)
+        write_whole(probe, b"probe")
+    except OSError as error:
+        cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(f"Can't write in the folder {folder}: {cause}. Choose another place.") from error
+    with suppress(OSError):
+        probe.unlink()

@@ -1,0 +1,65 @@
+"""Files with a line for each site, as pandas, spreadsheets and atlases save them."""
+
+import pandas as pd
+import pytest
+
+import jaxfield as jf
+from jaxfield.readers.columns import read_labels, read_numbers
+
+NAMES = ["LGN", "V1, left", "V2 ventral", "V10"]
+HERTZ = pd.Series([1.5, -2.25, 0.125, 3.0], NAMES, name="Hz")
+SHUFFLED = [2, 0, 3, 1]
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(text):
+        (tmp_path / "column.csv").write_text(text, "utf-8")
+        return tmp_path / "column.csv"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    "form", [{}, {"sep": "\t"}, {"sep": " "}, {"sep": ";", "decimal": ","}, {"decimal": ","}]
+)
+@pytest.mark.parametrize("header", [True, False])
+def test_numbers_alone_or_after_a_label_or_a_number(form, header, saved):
+    texts = [
+        HERTZ.to_csv(index=False, header=header, **form),
+        HERTZ.iloc[SHUFFLED].to_csv(header=header, **form),
+        HERTZ.set_axis(range(4)).iloc[SHUFFLED].to_csv(header=header, **form),
+        HERTZ.set_axis(range(1, 5)).iloc[SHUFFLED].to_csv(header=header, **form),
+    ]
+    for text in texts:
+        assert read_numbers(saved(text), 4, NAMES) == HERTZ.tolist(), text
+
+
+def test_a_header_tells_whole_numbers_after_an_index_from_decimal_commas(saved):
+    whole = pd.Series([5, 7, 2])
+    assert read_numbers(saved(whole.to_csv()), 3, None) == [5, 7, 2]
+    with pytest.warns(UserWarning, match="decimal comma"):
+        assert read_numbers(saved(whole.to_csv(header=False)), 3, None) == [0.5, 1.7, 2.2]
+
+
+def test_labels_alone_or_after_a_number(saved):
+    names = pd.Series(NAMES, name="region")
+    assert read_labels(saved("\n".join(NAMES)), 4) == NAMES
+    assert read_labels(saved(names.iloc[SHUFFLED].to_csv()), 4) == NAMES
+    assert read_labels(saved("1 Precentral_L\n2 Precentral_R\n"), 2) == ["Precentral_L", "Precentral_R"]
+    assert read_labels(saved("V1, left\nV1, right\n"), 2) == ["V1, left", "V1, right"]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("1\nnan\n3", "entry 2"),
+        ("a,1\nb,x\nc,3", "entry 2"),
+        ("1\n2\n3\n4", "4 numbers"),
+        ("1\n2", "2 lines"),
+    ],
+)
+def test_bad_numbers_are_refused(text, words, saved):
+    with pytest.raises(jf.InputError, match=words):
+        read_numbers(saved(text), 3, None)
