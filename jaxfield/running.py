@@ -12,16 +12,16 @@ from jaxfield.engine.batching import Batcher
 from jaxfield.engine.cluster import check_client, cluster_workers
 from jaxfield.engine.machine import unused_gpu
 from jaxfield.engine.progress import Progress
-from jaxfield.engine.tasks import BatchShape, Block, Task, Tile
+from jaxfield.engine.tasks import BatchShape, BatchTask, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.problem.config import Attributes
-from jaxfield.problem.preflight import check_job
-from jaxfield.problem.problem import Job
+from jaxfield.problem.preflight import run_preflight_checks
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import Request
-from jaxfield.rare_events.spec import Rarity
+from jaxfield.rare_events.spec import RareEventSpec
 from jaxfield.results.labels import provenance
-from jaxfield.results.member_table import Tally
-from jaxfield.stats.intervals import Looks
+from jaxfield.results.member_table import MemberTable
+from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.matching import opened_folder, under_its_rules
 from jaxfield.storage.store import Store, provenance_of
 from jaxfield.storage.writing import as_path
@@ -32,8 +32,8 @@ from jaxfield.validation import InputError, warn
 class Runner:
     """Fills a tally."""
 
-    job: Job
-    tally: Tally
+    problem: Problem
+    table: MemberTable
     store: Store | None
     workers: Workers
     batcher: Batcher
@@ -42,15 +42,18 @@ class Runner:
 
     def compute(self, cells: NDArray, members: range) -> None:
         """Make these members of these cells known."""
-        self.bar.expect(int((~self.tally.known[cells, members.start : members.stop]).sum()))
-        tasks = ((tile, Block.of(self.job, tile)) for tile in tiles(self.tally, cells, members, self.batcher))
+        self.bar.expect(int((~self.table.known[cells, members.start : members.stop]).sum()))
+        tasks = (
+            (tile, BatchTask.of(self.problem, tile))
+            for tile in tiles(self.table, cells, members, self.batcher)
+        )
         self.take(tasks)
 
     def take(self, tasks: Iterable[tuple[Tile, Task]]) -> None:
         """Compute these, and count and save each as it ends."""
         with closing(self.workers.completed(tasks)) as results:
             for tile, computed in results:
-                self.tally.add(tile.cells, tile.members.start, computed.arrays)
+                self.table.add(tile.cells, tile.members.start, computed.arrays)
                 self.shapes_used.update(computed.shapes)
                 if self.store:
                     self.store.add(tile, computed, self.workers.environment)
@@ -63,69 +66,71 @@ class Runner:
 
     def dataset(self) -> xr.Dataset:
         """The members so far."""
-        return self.tally.dataset(self.provenance())
+        return self.table.dataset(self.provenance())
 
 
 @contextmanager
 def running(
-    job: Job,
+    problem: Problem,
     out: object,
     client: object,
     *,
     ci_width: float | None = None,
-    search_looks: Looks | None = None,
-    rarity: Rarity | None = None,
+    search_looks: StoppingRule | None = None,
+    rarity: RareEventSpec | None = None,
     relative_error: float = 0.0,
 ) -> Iterator[Runner]:
     """A runner whose finished work is saved however the block ends."""
     if client is not None:
         check_client(client)
-    elif problem := unused_gpu():
-        warn(problem)
+    elif advice := unused_gpu():
+        warn(advice)
     folder = None if out is None else opened_folder(as_path("out", out))
-    job = under_its_rules(job, folder) if folder else job
-    check_job(job)
-    request = Request.of(job, ci_width, search_looks)
-    tally = Tally(request.of_a_rare_event(rarity, relative_error) if rarity else request)
-    store = Store(folder, job, tally) if folder else None
+    problem = under_its_rules(problem, folder) if folder else problem
+    run_preflight_checks(problem)
+    request = Request.of(problem, ci_width, search_looks)
+    table = MemberTable(request.of_a_rare_event(rarity, relative_error) if rarity else request)
+    store = Store(folder, problem, table) if folder else None
     try:
         with (
-            Progress(job.progress) as bar,
+            Progress(problem.progress) as bar,
             local_workers(bar.report) if client is None else cluster_workers(client, bar.report) as workers,
         ):
             try:
-                yield Runner(job, tally, store, workers, Batcher(job, workers.platform, workers.devices), bar)
+                yield Runner(
+                    problem, table, store, workers, Batcher(problem, workers.platform, workers.devices), bar
+                )
             finally:
                 if store:
                     store.save()
     except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
-        if store and (tally.known.any() or not isinstance(error, InputError)):
+        if store and (table.known.any() or not isinstance(error, InputError)):
             error.add_note(f"The work saved so far is in {store.path}. Run the same again to go on.")
         raise
 
 
-def tiles(tally: Tally, cells: NDArray, members: range, batcher: Batcher) -> Iterator[Tile]:
+def tiles(table: MemberTable, cells: NDArray, members: range, batcher: Batcher) -> Iterator[Tile]:
     """The tiles that these members of these cells still need.
 
     Rounding may depend on a member's place in its batch. So the cutting looks only at what other
     requests left, which this one never changes, and a resumed sweep gets the tiles of an unbroken one.
     """
-    for (_, first, stop), group in _rectangles(tally, cells, members, batcher).items():
+    for (_, first, stop), group in _rectangles(table, cells, members, batcher).items():
         shape = batcher.shape(np.array(group), stop - first)
         rows = np.split(np.array(group), range(shape.cells, len(group), shape.cells))
         # All cells advance together, so that an unfinished sweep is a whole map with wider intervals.
         for start in range(first, stop, shape.members):
             end = min(start + shape.members, stop)
             for row in rows:
-                if not tally.known[row, start:end].all():
+                if not table.known[row, start:end].all():
                     yield Tile(row, range(start, end), shape)
 
 
 def _rectangles(
-    tally: Tally, cells: NDArray, members: range, batcher: Batcher
+    table: MemberTable, cells: NDArray, members: range, batcher: Batcher
 ) -> dict[tuple[int, int, int], list[int]]:
     """The cells that lack each (batcher's group, first member, last member + 1)."""
-    lacking = ~tally.inherited[cells, members.start : members.stop]
+    lacking = ~table.inherited[cells, members.start : members.stop]
     rows, edges = np.nonzero(np.diff(lacking, prepend=False, append=False))
     owners, spans = cells[rows[::2]], (edges.reshape(-1, 2) + members.start).tolist()
     rectangles: dict[tuple[int, int, int], list[int]] = {}

@@ -26,7 +26,7 @@ class InputError(ValueError):
     """
 
 
-def shown(value: object) -> str:
+def short_repr(value: object) -> str:
     """A repr short enough for a message."""
     short = reprlib.Repr()
     short.maxstring = short.maxother = 80
@@ -51,7 +51,7 @@ def number(name: str, value: object, *, at_least: float = -math.inf, above: floa
     """`value` as a finite float within the limits."""
     value = _unwrapped(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise InputError(f"{name} must be a number, got {shown(value)}. Give one real number.")
+        raise InputError(f"{name} must be a number, got {short_repr(value)}. Give one real number.")
     result = float(value)
     if not math.isfinite(result):
         raise InputError(f"{name} must be finite, got {result}. Give an ordinary number.")
@@ -69,7 +69,7 @@ def whole_number(name: str, value: object, *, at_least: int, at_most: int = 2**3
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, int) or not at_least <= value <= at_most:
         raise InputError(
-            f"{name} must be a whole number from {at_least} to {at_most:,}, got {shown(value)}. "
+            f"{name} must be a whole number from {at_least} to {at_most:,}, got {short_repr(value)}. "
             "Give one in that range."
         )
     return value
@@ -79,14 +79,16 @@ def switch(name: str, value: object) -> bool:
     """`value` as a bool. Text is refused, because "false" would count as true."""
     value = _unwrapped(name, value)
     if not isinstance(value, bool):
-        raise InputError(f"{name} must be true or false, got {shown(value)}. Give one of those, unquoted.")
+        raise InputError(
+            f"{name} must be true or false, got {short_repr(value)}. Give one of those, unquoted."
+        )
     return value
 
 
 def one_line(name: str, value: object) -> str:
     """`value` as a label."""
     if not (isinstance(value, str) and value and value.isprintable()):
-        raise InputError(f"{name} must be one line of text, got {shown(value)}. Give a short label.")
+        raise InputError(f"{name} must be one line of text, got {short_repr(value)}. Give a short label.")
     return value
 
 
@@ -95,7 +97,7 @@ def identifier(name: str, value: object) -> str:
     is_word = isinstance(value, str) and value.isidentifier() and not keyword.iskeyword(value)
     if not is_word or value != unicodedata.normalize("NFKC", str(value)) or str(value).startswith("_"):
         raise InputError(
-            f"{name} must be a word of letters, digits and underscores, got {shown(value)}. "
+            f"{name} must be a word of letters, digits and underscores, got {short_repr(value)}. "
             "Give one such as 'peak_2'."
         )
     return str(value)
@@ -118,7 +120,7 @@ def choice(name: str, value: object, known: Iterable[str]) -> str:
     for candidate in names:
         if isinstance(value, str) and value.strip().lower() == candidate.lower():
             return candidate
-    raise InputError(f"Unknown {name} {shown(value)}. {suggestion(value, names)}")
+    raise InputError(f"Unknown {name} {short_repr(value)}. {suggestion(value, names)}")
 
 
 def warn(message: str) -> None:

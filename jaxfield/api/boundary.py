@@ -17,9 +17,9 @@ from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
 from jaxfield.problem.call import RESERVED, Arguments
 from jaxfield.problem.continuation import with_defaults
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.results import labels
-from jaxfield.results.diagnostics import warn_of_doubts, warn_of_site_order
+from jaxfield.results.diagnostics import run_diagnostics, warn_of_site_order
 from jaxfield.running import Runner, running
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.stats.bisection import FIRST_SCAN, Bracket, estimate, looks_for
@@ -27,7 +27,7 @@ from jaxfield.stats.bisection import search as bisection
 from jaxfield.storage.folder import BOUNDARY
 from jaxfield.storage.netcdf import to_netcdf
 from jaxfield.storage.writing import write_whole
-from jaxfield.validation import InputError, choice, number, shown, warn
+from jaxfield.validation import InputError, choice, number, short_repr, warn
 
 _INTERVALS, _MOST_INTERVALS = 64, 4096
 _FINDINGS = {
@@ -125,17 +125,17 @@ def boundary(
     name, values = _searched_values(search, resolution)
     if not 0 < (level := number("level", level)) < 1:
         raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
-    job = Job.checked(with_defaults(_searching(arguments, name, values)))
-    name = name if name in job.grid.axes else name.removesuffix("_")
-    variable = choice("variable", variable, [f"p_{event.name}" for event in job.judging.events])
-    with running(job, out, client, search_looks=looks_for(len(values) - 1, job.members)) as runner:
+    problem = Problem.checked(with_defaults(_searching(arguments, name, values)))
+    name = name if name in problem.grid.axes else name.removesuffix("_")
+    variable = choice("variable", variable, [f"p_{event.name}" for event in problem.event_set.events])
+    with running(problem, out, client, search_looks=looks_for(len(values) - 1, problem.members)) as runner:
         brackets = _Search(runner, name, variable, level).brackets()
         tried = runner.dataset()
         result = _labelled(tried, brackets, name, variable, level)
         if runner.store:
             runner.store.save()
             write_whole(runner.store.path / BOUNDARY, to_netcdf(result))
-    warn_of_doubts(tried)
+    run_diagnostics(tried)
     warn_of_site_order(tried, variable)
     for status, count in Counter(result["status"].values.ravel()).items():
         if status in _FINDINGS:
@@ -163,7 +163,8 @@ def _searched_values(search: Any, resolution: float | None) -> tuple[str, NDArra
         ((name, (first, last)),) = search.items()
     except (AttributeError, TypeError, ValueError) as error:
         raise InputError(
-            f"search must be one name and its range, got {shown(search)}. Give {{'threshold': (100, 300)}}."
+            f"search must be one name and its range, got {short_repr(search)}. "
+            f"Give {{'threshold': (100, 300)}}."
         ) from error
     low, high = sorted(number(f"Each end of the range of {name}", end) for end in (first, last))
     if low == high:
@@ -186,7 +187,7 @@ class _Search:
     level: float
 
     def __post_init__(self) -> None:
-        grid = self.runner.job.grid
+        grid = self.runner.problem.grid
         cells = np.moveaxis(np.arange(grid.size).reshape(grid.shape), grid.axes.index(self.name), -1)
         self._values = np.array(grid.values[self.name])
         self._lines = cells.reshape(-1, len(self._values))
@@ -197,7 +198,7 @@ class _Search:
         lines = self._lines
         # A search scans the range, and then halves it towards each end of the interval.
         tried = min(len(self._values), FIRST_SCAN + 1 + 2 * math.log2(len(self._values)))
-        self.runner.bar.most = len(lines) * tried * self.runner.job.members
+        self.runner.bar.most = len(lines) * tried * self.runner.problem.members
         searches = [bisection(len(self._values) - 1) for _ in lines]
         asked = dict(enumerate(map(next, searches)))
         brackets: dict[int, Bracket] = {}
@@ -210,17 +211,17 @@ class _Search:
                     brackets[line] = end.value
                     del asked[line]
         # A folder may hold more members than these searches looked at.
-        self.runner.tally.keep_first(self._trials)
+        self.runner.table.keep_first(self._trials)
         return [self._as_values(cells, brackets[line]) for line, cells in enumerate(lines)]
 
     def _test(self, cells: NDArray) -> None:
         """Give each cell members until its interval leaves out the level, or it has had them all."""
-        cells, reached, looks = cells[self._trials[cells] == 0], 0, self.runner.tally.request.looks
+        cells, reached, looks = cells[self._trials[cells] == 0], 0, self.runner.table.request.looks
         for look in looks.members:
             self.runner.compute(cells, range(reached, look))
-            hits = self.runner.tally.hits(cells, look)[self.variable]
-            low, high = looks.interval(hits, look)
-            self._hits[cells], self._trials[cells] = hits, look
+            successes = self.runner.table.successes(cells, look)[self.variable]
+            low, high = looks.interval(successes, look)
+            self._hits[cells], self._trials[cells] = successes, look
             self._sides[cells] = (low > self.level).astype(int) - (high < self.level)
             cells, reached = cells[self._sides[cells] == 0], look
 
@@ -249,7 +250,7 @@ def _labelled(
     result.attrs = {
         key: value for key, value in tried.attrs.items() if key not in ("search_looks", "independent_cells")
     }
-    result = labels.described(
+    result = labels.add_descriptions(
         result.assign_attrs(content="boundary", search=name, variable=variable, level=level)
     )
     for key in ("boundary", "boundary_low", "boundary_high"):

@@ -9,16 +9,16 @@ from jaxfield.problem.config import checked_entropy_options
 from jaxfield.problem.events import (
     Cutoffs,
     Event,
-    Judging,
+    EventSet,
     RecordedEvent,
     check_no_clash,
     event_variables,
     named_events,
 )
 from jaxfield.problem.preflight import warn_of_cutoff
-from jaxfield.results.diagnostics import warn_of_doubts
+from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import event_definitions, fields_of
-from jaxfield.results.probabilities import Members, check_has_members, judged, recorded_judging
+from jaxfield.results.probabilities import Members, add_probabilities, check_has_members, recorded_judging
 from jaxfield.validation import warn
 
 
@@ -67,24 +67,24 @@ def classify(
         if event.definition or cutoffs == recorded.cutoffs
     }
     given = named_events(events)
-    kept = Judging.of_text(cutoffs, still_true | given, numbers).definitions
-    judging = Judging.checked(
+    kept = EventSet.of_text(cutoffs, still_true | given, numbers).definitions
+    event_set = EventSet.checked(
         cutoffs, {name: x for name, x in still_true.items() if name in kept} | given, numbers
     )
     earlier = [variable for name in event_definitions(before) for variable in event_variables(name)]
     new = [(variable, f"The event {name!r}") for name in given for variable in event_variables(name)]
     check_no_clash(new, set(map(str, result.variables)) - set(earlier))
-    if lost := [name for name in event_definitions(before) if name not in judging.definitions]:
+    if lost := [name for name in event_definitions(before) if name not in event_set.definitions]:
         warn(
             f"The events {', '.join(lost)} can't be judged again from what is stored, and are left out. "
             "Give them again."
         )
-    result = judged(result, judging).drop_vars(
+    result = add_probabilities(result, event_set).drop_vars(
         [x for name in lost for x in event_variables(name)], errors="ignore"
     )
     options = checked_entropy_options(json.loads(result.attrs["entropy_options"]))
     warn_of_cutoff(cutoffs.entropy_cutoff, options, {field.shape for field in fields_of(result)})
-    warn_of_doubts(result)
+    run_diagnostics(result)
     return result
 
 

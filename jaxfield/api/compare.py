@@ -11,9 +11,9 @@ from jaxfield.measures.quantities import with_interval
 from jaxfield.problem.config import summaries
 from jaxfield.problem.grid import label
 from jaxfield.results.labels import FORMAT_VERSION, cell_dims, event_definitions, parameter_names
-from jaxfield.results.probabilities import check_has_members, looks_of, truths_of
+from jaxfield.results.probabilities import check_has_members, stopping_rule_of, truths_of
 from jaxfield.stats.intervals import (
-    Looks,
+    StoppingRule,
     clopper_pearson,
     correlation_of,
     from_two_intervals,
@@ -32,7 +32,7 @@ class _Side(NamedTuple):
     present: NDArray[np.bool_]
     flags: dict[str, NDArray[np.bool_]]
     numbers: dict[str, NDArray]
-    looks: Looks
+    looks: StoppingRule
 
     @classmethod
     def of(cls, result: xr.Dataset, template: xr.DataArray) -> "_Side":
@@ -48,12 +48,12 @@ class _Side(NamedTuple):
             present=spread(members.present, False),
             flags={name: spread(truth.holds, False) for name, truth in truths.items()},
             numbers={name: spread(members.numbers[name], np.nan) for name in names},
-            looks=looks_of(result),
+            looks=stopping_rule_of(result),
         )
 
     @property
-    def risk(self) -> NDArray:
-        return self.looks.risk(self.present.sum(-1))
+    def alpha(self) -> NDArray:
+        return self.looks.alpha(self.present.sum(-1))
 
 
 def compare(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
@@ -131,13 +131,13 @@ def _of_probabilities(a: _Side, b: _Side, name: str, paired: NDArray) -> Interva
     only_a, only_b = (in_a & ~in_b).sum(-1), (in_b & ~in_a).sum(-1)
 
     def alone(side: _Side) -> Interval:
-        hits, trials = side.flags[name].sum(-1), side.present.sum(-1)
-        return hits / trials, *clopper_pearson(hits, trials, side.risk)
+        successes, trials = side.flags[name].sum(-1), side.present.sum(-1)
+        return successes / trials, *clopper_pearson(successes, trials, side.alpha)
 
     one, other = alone(a), alone(b)
     correlation = phi((in_a & in_b).sum(-1), only_a, only_b, pairs) * _overlap(a, b, paired)
     unequal = from_two_intervals(one, other, correlation)
-    same_members = tango(only_a, only_b, pairs, np.minimum(a.risk, b.risk))
+    same_members = tango(only_a, only_b, pairs, np.minimum(a.alpha, b.alpha))
     low, high = np.where(paired & (a.present == b.present).all(-1), same_members, unequal)
     return one[0] - other[0], np.maximum(low, -1), np.minimum(high, 1)
 
@@ -145,10 +145,10 @@ def _of_probabilities(a: _Side, b: _Side, name: str, paired: NDArray) -> Interva
 def _of_means(a: _Side, b: _Side, name: str, paired: NDArray) -> Interval:
     """A member that is NaN makes its cell's mean NaN, so that none is left out unseen."""
     x, y, both = a.numbers[name].astype(float), b.numbers[name].astype(float), a.present & b.present
-    one, other = mean_interval(x, a.present, a.risk), mean_interval(y, b.present, b.risk)
+    one, other = mean_interval(x, a.present, a.alpha), mean_interval(y, b.present, b.alpha)
     with np.errstate(invalid="ignore", over="ignore"):
         unequal = from_two_intervals(one, other, correlation_of(x, y, both) * _overlap(a, b, paired))  # type: ignore[arg-type]
-        same_members = mean_interval(x - y, both, np.minimum(a.risk, b.risk))[1:]
+        same_members = mean_interval(x - y, both, np.minimum(a.alpha, b.alpha))[1:]
         low, high = np.where(paired & (a.present == b.present).all(-1), same_members, unequal)
         return one[0] - other[0], low, high
 

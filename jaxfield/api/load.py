@@ -9,7 +9,7 @@ import xarray as xr
 
 from jaxfield.problem.request import Plain
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
-from jaxfield.results.member_table import Tally
+from jaxfield.results.member_table import MemberTable
 from jaxfield.schemes.registry import METHODS
 from jaxfield.storage.description import whole_request
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
@@ -51,13 +51,13 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             return read_netcdf(path / RESULT)
         state = folder.report() if folder.problems else f"{path} holds no sweep."
         raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
-    tally = Tally(whole_request(path, description["request"]))
-    if tally.request.relative_error:
-        return _tail(folder, description, tally)
+    table = MemberTable(whole_request(path, description["request"]))
+    if table.request.relative_error:
+        return _tail(folder, description, table)
     if lost := [
         name
         for name in dict(description["request"]["events"])
-        if name not in tally.request.judging.definitions
+        if name not in table.request.event_set.definitions
     ]:
         if _has_its_result(path, description):
             return read_netcdf(path / RESULT)
@@ -65,23 +65,23 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             f"A folder can't hold a function, so the events {', '.join(lost)} are left out. Give them to "
             "classify."
         )
-    folder.fill(tally, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
+    folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
     if description["format_version"] == 1:
-        looks = looks_of_a_search(tally.request, tally.known, path / BOUNDARY)
-        tally.request = replace(tally.request, search_looks=looks)
-    result = tally.dataset(provenance_of(description))
+        looks = looks_of_a_search(table.request, table.known, path / BOUNDARY)
+        table.request = replace(table.request, search_looks=looks)
+    result = table.dataset(provenance_of(description))
     _warn_of_gaps(folder, result)
     return result
 
 
-def _tail(folder: Folder, description: Plain, tally: Tally) -> xr.Dataset:
+def _tail(folder: Folder, description: Plain, table: MemberTable) -> xr.Dataset:
     if _has_its_result(folder.path, description):
         result = read_netcdf(folder.path / RESULT)
     else:
         folder.fill(
-            tally, description["gate_keys"], lambda other: other["lineage"] in description["lineages"]
+            table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"]
         )
-        result = tail_dataset(tally, provenance_of(description))
+        result = tail_dataset(table, provenance_of(description))
     warn_of_tail(result)
     return result
 

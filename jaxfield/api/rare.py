@@ -14,19 +14,19 @@ from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
 from jaxfield.api.sweep import Axis, Fields, Gates
 from jaxfield.engine.batching import member_values
 from jaxfield.engine.machine import check_memory
-from jaxfield.engine.tasks import BatchShape, Block, Tile
+from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.measures.built_in import MemberState
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
 from jaxfield.problem.call import Arguments
-from jaxfield.problem.problem import Job, shapes_of
+from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.rare_events.estimates import FIRST_LOOK, looks_up_to
 from jaxfield.rare_events.populations import MEMBERS_OF_A_ROUTE, PopulationTask, with_tilts
 from jaxfield.rare_events.result import status_of, tail_dataset, warn_of_tail
-from jaxfield.rare_events.spec import OWN_SCORE, Rarity
+from jaxfield.rare_events.spec import OWN_SCORE, RareEventSpec
 from jaxfield.results.diagnostics import warn_of_site_order
-from jaxfield.results.labels import described
+from jaxfield.results.labels import add_descriptions
 from jaxfield.running import Runner, running
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.validation import InputError, number, warn, whole_number
@@ -133,14 +133,14 @@ def rare(
     budget = whole_number(
         "populations", populations, at_least=FIRST_LOOK, at_most=MEMBERS_OF_A_ROUTE // size // 2
     )
-    job = _with_a_short_step(replace(Job.checked(arguments), members=budget))
-    rarity = Rarity.checked(variable, score, size, job.judging, job.attributes())
+    problem = _with_a_short_step(replace(Problem.checked(arguments), members=budget))
+    rarity = RareEventSpec.checked(variable, score, size, problem.event_set, problem.attributes())
     wanted_error = number("relative_error", relative_error, above=0)
-    kept = _checked_trajectories(trajectories, job, size)
-    with running(job, out, client, rarity=rarity, relative_error=wanted_error) as runner:
+    kept = _checked_trajectories(trajectories, problem, size)
+    with running(problem, out, client, rarity=rarity, relative_error=wanted_error) as runner:
         estimator = _Estimator(runner, rarity)
         estimator.estimate(wanted_error)
-        result = tail_dataset(runner.tally, runner.provenance())
+        result = tail_dataset(runner.table, runner.provenance())
         result = estimator.with_trajectories(result, kept) if kept else result
         if runner.store:
             runner.store.finish(result)
@@ -149,26 +149,26 @@ def rare(
     return result
 
 
-def _with_a_short_step(job: Job) -> Job:
-    method = job.settings.method
+def _with_a_short_step(problem: Problem) -> Problem:
+    method = problem.settings.method
     default_step = method.shortest_default_step or method.default_step
     settings = replace(
-        job.settings, method=replace(method, default_step=default_step), kept_records=JUDGED_TIMES
+        problem.settings, method=replace(method, default_step=default_step), kept_records=JUDGED_TIMES
     )
-    return replace(job, settings=settings)
+    return replace(problem, settings=settings)
 
 
-def _checked_trajectories(trajectories: object, job: Job, size: int) -> int:
+def _checked_trajectories(trajectories: object, problem: Problem, size: int) -> int:
     kept = whole_number("trajectories", trajectories, at_least=0, at_most=FIRST_LOOK)
-    if kept and len(shapes_of(job.grid)) > 1:
+    if kept and len(shapes_of(problem.grid)) > 1:
         raise InputError(
             "trajectories needs fields of one shape, and these have several. Ask for each in turn."
         )
-    sites = max(field.sites for field in job.grid.variants)
-    frames = (4 * size + kept * job.grid.size) * (JUDGED_TIMES + 1) * bool(kept)
+    sites = max(field.sites for field in problem.grid.variants)
+    frames = (4 * size + kept * problem.grid.size) * (JUDGED_TIMES + 1) * bool(kept)
     values = max(
-        member_values(field, job.clock(field, job.gates[0]), job.settings.signals)
-        for field in job.grid.variants
+        member_values(field, problem.time_grid(field, problem.gates[0]), problem.settings.signals)
+        for field in problem.grid.variants
     )
     check_memory(
         16.0 * (sites * frames + 8 * size * values),
@@ -181,39 +181,39 @@ def _checked_trajectories(trajectories: object, job: Job, size: int) -> int:
 class _Estimator:
     """Runs each cell's pilots when they are first needed, and then its populations."""
 
-    def __init__(self, runner: Runner, rarity: Rarity) -> None:
+    def __init__(self, runner: Runner, rarity: RareEventSpec) -> None:
         self._runner, self._rarity = runner, rarity
         self._piloted: dict[int, PopulationTask] = {}
 
     def estimate(self, wanted_error: float) -> None:
         """Bring the cells to each look in turn, leaving behind those that may stop."""
-        runner, tally = self._runner, self._runner.tally
-        runner.bar.most = (~tally.known).sum() * self._rarity.members * len(self._rarity.routes)
-        for look in looks_up_to(runner.job.members):
+        runner, table = self._runner, self._runner.table
+        runner.bar.most = (~table.known).sum() * self._rarity.members * len(self._rarity.routes)
+        for look in looks_up_to(runner.problem.members):
             cells = [
                 cell
-                for cell in range(len(tally.known))
-                if status_of(tally, cell, wanted_error)[0] == "unfinished"
+                for cell in range(len(table.known))
+                if status_of(table, cell, wanted_error)[0] == "unfinished"
             ]
-            cells = [cell for cell in cells if not tally.known[cell, :look].all()]
+            cells = [cell for cell in cells if not table.known[cell, :look].all()]
             self._pilot(cells)
             tasks = list(self._tasks(cells, look))
             runner.bar.expect(sum(task.size[1] for _, task in tasks))
             runner.take(tasks)
 
     def _pilot(self, cells: list[int]) -> None:
-        job, tasks = self._runner.job, {}
+        problem, tasks = self._runner.problem, {}
         for cell in set(cells) - self._piloted.keys():
-            block = Block.of(job, Tile(np.array([cell]), range(1), BatchShape(1, 1)))
+            block = BatchTask.of(problem, Tile(np.array([cell]), range(1), BatchShape(1, 1)))
             tasks[cell] = PopulationTask(
-                block, job.grid.values_of(np.array([cell])), self._rarity, range(_TYPICAL_PILOTS)
+                block, problem.grid.values_of(np.array([cell])), self._rarity, range(_TYPICAL_PILOTS)
             )
         self._runner.bar.expect(sum(task.size[1] for task in tasks.values()))
         with closing(self._runner.workers.completed(tasks.items())) as results:
             self._piloted |= {cell: with_tilts(tasks[cell], found) for cell, found in results}
 
     def _tasks(self, cells: list[int], look: int) -> Iterator[tuple[Tile, PopulationTask]]:
-        known, is_cpu = self._runner.tally.known, self._runner.workers.platform == "cpu"
+        known, is_cpu = self._runner.table.known, self._runner.workers.platform == "cpu"
         for cell in cells:
             task = self._piloted[cell]
             # A GPU needs several populations to be busy. Any beyond this look serve the next.
@@ -229,11 +229,11 @@ class _Estimator:
 
     def with_trajectories(self, result: xr.Dataset, kept: int) -> xr.Dataset:
         """One from each of the populations that are drawn by their share of the estimate, run again."""
-        tally, grid = self._runner.tally, self._runner.job.grid
+        table, grid = self._runner.table, self._runner.problem.grid
         counts, chosen = result["populations"].values.ravel(), {}
         for cell in np.flatnonzero(result[self._rarity.variable].values.ravel() > 0).tolist():
             noise = np.random.default_rng(0).gumbel(size=counts[cell])
-            chosen[cell] = np.argsort(-(tally.numbers["log_estimate"][cell, : counts[cell]] + noise))[
+            chosen[cell] = np.argsort(-(table.numbers["log_estimate"][cell, : counts[cell]] + noise))[
                 :kept
             ].tolist()
         self._pilot(list(chosen))
@@ -243,9 +243,11 @@ class _Estimator:
             for place, first in enumerate(firsts)
         ]
         clocks = {
-            self._runner.job.clock(field, gate) for field in grid.variants for gate in self._runner.job.gates
+            self._runner.problem.time_grid(field, gate)
+            for field in grid.variants
+            for gate in self._runner.problem.gates
         }
-        times = min((clock.time(clock.judged_steps()) for clock in clocks), key=len)
+        times = min((time_grid.time(time_grid.judged_steps()) for time_grid in clocks), key=len)
         shape = (grid.size, kept, len(times), grid.variants[0].sites)
         paths = {name: np.full(shape, np.nan, result.attrs["dtype"]) for name in ("amplitude", "phase")}
         self._runner.bar.expect(sum(task.size[1] for _, task in tasks))
@@ -262,6 +264,6 @@ class _Estimator:
             )
         dims = (*grid.axes, "trajectory", "time", "site")
         variables = {name: (dims, x.reshape(*grid.shape, *shape[1:])) for name, x in paths.items()}
-        return described(
+        return add_descriptions(
             result.assign(variables).assign_coords(trajectory=range(kept), time=times, site=range(shape[-1]))
         )

@@ -12,27 +12,27 @@ from numpy.typing import NDArray
 from jaxfield.api.load import load
 from jaxfield.api.simulate import Measures, Stimulus, check_size, simulate
 from jaxfield.engine.progress import Progress
-from jaxfield.engine.tasks import Arrays, BatchShape, Block, Computed, Tile
+from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.problem.call import Arguments
 from jaxfield.problem.config import checked_records, signal_names
 from jaxfield.problem.continuation import has_built_in_gate
-from jaxfield.problem.events import Judging
+from jaxfield.problem.events import EventSet
 from jaxfield.problem.grid import cell_keys, label
 from jaxfield.problem.inhibition import Inhibition, as_gate, gate_name
-from jaxfield.problem.problem import Job, event_numbers
+from jaxfield.problem.problem import Problem, event_numbers
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.problem.user_scheme import keywords_of_scheme
-from jaxfield.results.diagnostics import warn_of_doubts
+from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import cell_dims, event_definitions, fields_of, parameter_names, provenance
 from jaxfield.results.probabilities import check_has_members
 from jaxfield.results.runs import labelled_run
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.noise import seed_key
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, number, shown, suggestion, warn, whole_number
+from jaxfield.validation import InputError, number, short_repr, suggestion, warn, whole_number
 
 _ALONE = BatchShape(1, 1)
 # Another batch or device rounds differently. Where that doesn't grow, it stays below these.
@@ -91,34 +91,38 @@ def replay(
         measures=measures,
         progress=progress,
     )
-    job = Job.checked(arguments_of(stored, given), is_one_run=True)
-    judging = Judging.of_text(
-        job.judging.cutoffs, event_definitions(stored), event_numbers(job.attributes(), job.grid)
+    problem = Problem.checked(arguments_of(stored, given), is_one_run=True)
+    event_set = EventSet.of_text(
+        problem.event_set.cutoffs,
+        event_definitions(stored),
+        event_numbers(problem.attributes(), problem.grid),
     )
     settings = replace(
-        job.settings.under(stored.attrs.get("rules_version", 1)),
+        problem.settings.under(stored.attrs.get("rules_version", 1)),
         steps_meet_records=stored.attrs["content"] == "run",
-        kept_records=job.settings.records if records is None else checked_records(records),
+        kept_records=problem.settings.records if records is None else checked_records(records),
     )
-    job = replace(job, settings=settings, judging=judging)
-    clock = job.clock(job.grid.fields[0], job.gates[0])
-    check_size(job, clock, kept=1)
-    with Progress(job.progress) as bar, local_workers(bar.report) as workers:
-        computed, mismatch = _best_attempt(job, stored, workers, bar)
+    problem = replace(problem, settings=settings, event_set=event_set)
+    time_grid = problem.time_grid(problem.grid.fields[0], problem.gates[0])
+    check_size(problem, time_grid, kept=1)
+    with Progress(problem.progress) as bar, local_workers(bar.report) as workers:
+        computed, mismatch = _best_attempt(problem, stored, workers, bar)
     attributes = provenance([workers.environment], computed.shapes) | {"matched": int(mismatch <= 1)}
     run = labelled_run(
-        job, clock, stored["member"].values[None], computed.arrays, computed.trajectories, attributes
+        problem, time_grid, stored["member"].values[None], computed.arrays, computed.trajectories, attributes
     )
     if mismatch > 1:
         _warn_of_mismatch(stored, run)
-    warn_of_doubts(run)
+    run_diagnostics(run)
     return run
 
 
-def _best_attempt(job: Job, stored: xr.Dataset, workers: Workers, bar: Progress) -> tuple[Computed, float]:
+def _best_attempt(
+    problem: Problem, stored: xr.Dataset, workers: Workers, bar: Progress
+) -> tuple[Computed, float]:
     """The copy of the member that has the stored numbers to the last bit, or else the closest, by itself."""
 
-    def computed(block: Block, place: tuple[int, ...]) -> Computed:
+    def computed(block: BatchTask, place: tuple[int, ...]) -> Computed:
         keeps = np.zeros(block.size, bool)
         keeps[place] = True
         bar.expect(keeps.size)
@@ -126,7 +130,7 @@ def _best_attempt(job: Job, stored: xr.Dataset, workers: Workers, bar: Progress)
         return result
 
     attempts = []
-    for block in _blocks(job, stored):
+    for block in _blocks(problem, stored):
         first = computed(block, (0, 0))
         mismatches = _mismatches(stored, first.arrays)
         place = tuple(map(int, np.unravel_index(mismatches.argmin(), block.size)))
@@ -138,11 +142,11 @@ def _best_attempt(job: Job, stored: xr.Dataset, workers: Workers, bar: Progress)
     return result._replace(arrays={name: x[place][None] for name, x in result.arrays.items()}), mismatch
 
 
-def _blocks(job: Job, stored: xr.Dataset) -> Iterator[Block]:
+def _blocks(problem: Problem, stored: xr.Dataset) -> Iterator[BatchTask]:
     """Each batch that the result used, full of copies of the member, since places round differently."""
     shapes = [BatchShape.from_text(text) for text in stored.attrs.get("batch_shapes", "").split(";") if text]
     for shape in shapes or [_ALONE]:
-        block = Block.of(job, Tile(np.zeros(shape.cells, int), range(shape.members), shape))
+        block = BatchTask.of(problem, Tile(np.zeros(shape.cells, int), range(shape.members), shape))
         keys = np.repeat(key_of(stored), shape.cells if stored.attrs.get("independent_cells") else 1, axis=0)
         yield replace(block, member_numbers=np.full(shape.members, stored["member"].item()), cell_keys=keys)
 
@@ -235,7 +239,7 @@ def place_of(coordinate: xr.DataArray, value: object) -> int:
         matches = held == (value.name if isinstance(value, Field) else value)
     if not np.any(matches):
         raise InputError(
-            f"The result has no {coordinate.name}={shown(value)}. Give one of {_listed(coordinate)}."
+            f"The result has no {coordinate.name}={short_repr(value)}. Give one of {_listed(coordinate)}."
         )
     return int(np.argmax(matches))
 

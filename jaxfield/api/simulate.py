@@ -12,7 +12,7 @@ from jaxfield.engine.batching import Batcher
 from jaxfield.engine.machine import check_memory, unused_gpu
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.signal_sums import values_in_sums
-from jaxfield.engine.tasks import Arrays, BatchShape, Block, Computed, Tile
+from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import local_workers
 from jaxfield.measures.built_in import BUILT_IN, MemberState
 from jaxfield.measures.signals import VOLTAGES
@@ -20,10 +20,10 @@ from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.problem.call import Arguments
 from jaxfield.problem.continuation import checked_run, inherited, with_defaults
-from jaxfield.problem.preflight import check_job
-from jaxfield.problem.problem import Job
-from jaxfield.problem.time_grid import Clock
-from jaxfield.results.diagnostics import warn_of_doubts
+from jaxfield.problem.preflight import run_preflight_checks
+from jaxfield.problem.problem import Problem
+from jaxfield.problem.time_grid import TimeGrid
+from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import provenance
 from jaxfield.results.runs import earlier_runs, labelled_run
 from jaxfield.schemes.custom import CustomScheme
@@ -151,52 +151,60 @@ def simulate(
         arguments = inherited(replace(arguments, start=earlier), earlier)
     elif field is None:
         raise InputError("There is no field. Give one, such as 'A', or an earlier run as start.")
-    job = Job.checked(with_defaults(arguments), is_one_run=True)
-    kept = max(whole_number("trajectories", trajectories, at_least=0), int(VOLTAGES in job.settings.signals))
-    return run_of(job, min(kept, job.members), earlier)
+    problem = Problem.checked(with_defaults(arguments), is_one_run=True)
+    kept = max(
+        whole_number("trajectories", trajectories, at_least=0), int(VOLTAGES in problem.settings.signals)
+    )
+    return run_of(problem, min(kept, problem.members), earlier)
 
 
-def run_of(job: Job, kept: int = 0, earlier: xr.Dataset | None = None) -> xr.Dataset:
+def run_of(problem: Problem, kept: int = 0, earlier: xr.Dataset | None = None) -> xr.Dataset:
     """The job's one run, with the trajectories of the first `kept` members."""
-    check_job(job)
-    if problem := unused_gpu():
-        warn(problem)
-    clock = job.clock(job.grid.fields[0], job.gates[0])
-    check_size(job, clock, kept)
-    with Progress(job.progress) as bar, local_workers(bar.report) as workers:
-        bar.expect(job.members)
-        shape = Batcher(job, workers.platform, workers.devices).shape(_ONLY_CELL, job.members)
-        arrays, paths, shapes = _gathered(workers.completed(_tasks(job, shape, kept)), job.members, kept)
+    run_preflight_checks(problem)
+    if advice := unused_gpu():
+        warn(advice)
+    time_grid = problem.time_grid(problem.grid.fields[0], problem.gates[0])
+    check_size(problem, time_grid, kept)
+    with Progress(problem.progress) as bar, local_workers(bar.report) as workers:
+        bar.expect(problem.members)
+        shape = Batcher(problem, workers.platform, workers.devices).shape(_ONLY_CELL, problem.members)
+        arrays, paths, shapes = _gathered(
+            workers.completed(_tasks(problem, shape, kept)), problem.members, kept
+        )
     attributes = provenance([workers.environment], shapes)
     if earlier is not None:
-        escaped_before = earlier["escape_time"].values.astype(job.settings.dtype)
+        escaped_before = earlier["escape_time"].values.astype(problem.settings.dtype)
         arrays["escape_time"] = np.where(np.isnan(escaped_before), arrays["escape_time"], escaped_before)
-        attributes["start"] = earlier_runs(earlier, job.grid.fields[0])
-    run = labelled_run(job, clock, job.member_numbers(np.arange(job.members)), arrays, paths, attributes)
-    warn_of_doubts(run)
+        attributes["start"] = earlier_runs(earlier, problem.grid.fields[0])
+    run = labelled_run(
+        problem, time_grid, problem.member_numbers(np.arange(problem.members)), arrays, paths, attributes
+    )
+    run_diagnostics(run)
     return run
 
 
-def check_size(job: Job, clock: Clock, kept: int) -> None:
+def check_size(problem: Problem, time_grid: TimeGrid, kept: int) -> None:
     """Refuse a run whose records wouldn't fit in memory."""
-    sites, times = job.grid.fields[0].sites, clock.records + 1
-    series = len(BUILT_IN) + len(job.settings.measures)
-    numbers = job.members * (series * times + 5 * sites) + 6 * kept * times * sites
-    numbers += 2 * job.members * sites * history_slots(job.grid.fields[0], clock.dt)
-    if clock.sampling:
-        numbers += job.members * values_in_sums(job.settings.signals, sites, clock.sampling)
-        numbers += 6 * kept * sites * len(clock.sampling.all_steps) * (VOLTAGES in job.settings.signals)
+    sites, times = problem.grid.fields[0].sites, time_grid.records + 1
+    series = len(BUILT_IN) + len(problem.settings.measures)
+    numbers = problem.members * (series * times + 5 * sites) + 6 * kept * times * sites
+    numbers += 2 * problem.members * sites * history_slots(problem.grid.fields[0], time_grid.dt)
+    if time_grid.sampling:
+        numbers += problem.members * values_in_sums(problem.settings.signals, sites, time_grid.sampling)
+        numbers += (
+            6 * kept * sites * len(time_grid.sampling.all_steps) * (VOLTAGES in problem.settings.signals)
+        )
     check_memory(
-        numbers * np.dtype(job.settings.dtype).itemsize,
-        f"members={job.members:,} with records={clock.records:,} and trajectories={kept:,}",
+        numbers * np.dtype(problem.settings.dtype).itemsize,
+        f"members={problem.members:,} with records={time_grid.records:,} and trajectories={kept:,}",
         "Lower one of those, or use sweep, which keeps only a few numbers for each member.",
     )
 
 
-def _tasks(job: Job, shape: BatchShape, kept: int) -> Iterator[tuple[int, Block]]:
-    for first in range(0, job.members, shape.members):
-        members = range(first, min(first + shape.members, job.members))
-        yield first, Block.of(job, Tile(_ONLY_CELL, members, shape), kept)
+def _tasks(problem: Problem, shape: BatchShape, kept: int) -> Iterator[tuple[int, BatchTask]]:
+    for first in range(0, problem.members, shape.members):
+        members = range(first, min(first + shape.members, problem.members))
+        yield first, BatchTask.of(problem, Tile(_ONLY_CELL, members, shape), kept)
 
 
 def _gathered(

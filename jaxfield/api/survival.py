@@ -8,8 +8,8 @@ from jaxfield.engine.machine import check_memory
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.grid import listed
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.results.labels import FORMAT_VERSION, described
-from jaxfield.results.probabilities import Members, check_has_members, looks_of
+from jaxfield.results.labels import FORMAT_VERSION, add_descriptions
+from jaxfield.results.probabilities import Members, check_has_members, stopping_rule_of
 from jaxfield.stats.intervals import clopper_pearson
 from jaxfield.validation import InputError, choice, number, warn
 
@@ -60,12 +60,12 @@ def survival(
     )
 
     trials = members.present.sum(-1)
-    hits, censored = _counts_by(time + slack, happened_at), _counts_by(time - slack, censored_at)
-    risk = looks_of(result).risk(trials)[..., None]
+    successes, censored = _counts_by(time + slack, happened_at), _counts_by(time - slack, censored_at)
+    alpha = stopping_rule_of(result).alpha(trials)[..., None]
     columns = (
-        hits / np.where(trials > 0, trials, np.nan)[..., None],
-        clopper_pearson(hits, trials[..., None], risk)[0],
-        clopper_pearson(hits + censored, trials[..., None], risk)[1],
+        successes / np.where(trials > 0, trials, np.nan)[..., None],
+        clopper_pearson(successes, trials[..., None], alpha)[0],
+        clopper_pearson(successes + censored, trials[..., None], alpha)[1],
     )
     if lost := int((censored_at < first + duration - dwell - slack).sum()):
         warn(f"{lost:,} members escaped before their {variable} was seen. They widen the interval upwards.")
@@ -88,7 +88,7 @@ def survival(
         "format_version": FORMAT_VERSION,
         "variable": variable,
     }
-    return described(xr.Dataset(variables, coordinates | {"time": time}, attributes))
+    return add_descriptions(xr.Dataset(variables, coordinates | {"time": time}, attributes))
 
 
 def _times(times: object, first: float, duration: float, last: float) -> NDArray:

@@ -13,9 +13,9 @@ from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, no_inhibition
 from jaxfield.problem.call import Arguments
-from jaxfield.problem.problem import Job
-from jaxfield.results.diagnostics import warn_of_doubts
-from jaxfield.results.member_table import Tally
+from jaxfield.problem.problem import Problem
+from jaxfield.results.diagnostics import run_diagnostics
+from jaxfield.results.member_table import MemberTable
 from jaxfield.running import running
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.validation import InputError, number, warn
@@ -117,19 +117,19 @@ def sweep(
         batch_size=batch_size,
         progress=progress,
     )
-    job = Job.checked(arguments)
-    with running(job, out, client, ci_width=_checked_width(ci_width)) as runner:
-        runner.bar.most = (~runner.tally.known).sum()
+    problem = Problem.checked(arguments)
+    with running(problem, out, client, ci_width=_checked_width(ci_width)) as runner:
+        runner.bar.most = (~runner.table.known).sum()
         # Bring the cells to each look in turn, leaving behind those that may stop.
-        cells, reached = np.arange(job.grid.size), 0
-        for look in runner.tally.request.looks.members:
+        cells, reached = np.arange(problem.grid.size), 0
+        for look in runner.table.request.looks.members:
             runner.compute(cells, range(reached, look))
-            cells, reached = runner.tally.going_on(cells, look), look
+            cells, reached = runner.table.going_on(cells, look), look
         result = runner.dataset()
         if runner.store:
             runner.store.finish(result)
-    warn_of_doubts(result)
-    _warn_of_wide_intervals(runner.tally)
+    run_diagnostics(result)
+    _warn_of_wide_intervals(runner.table)
     return result
 
 
@@ -142,9 +142,9 @@ def _checked_width(ci_width: object) -> float | None:
     return width
 
 
-def _warn_of_wide_intervals(tally: Tally) -> None:
-    request, cap = tally.request, tally.request.looks.members[-1]
-    if wide := len(tally.going_on(np.flatnonzero(tally.members_wanted() == cap), cap)):
+def _warn_of_wide_intervals(table: MemberTable) -> None:
+    request, cap = table.request, table.request.looks.members[-1]
+    if wide := len(table.going_on(np.flatnonzero(table.members_wanted() == cap), cap)):
         warn(
             f"{wide} of {request.grid.size} cells reached members={cap} with an interval wider than "
             f"ci_width={request.ci_width:g}. Raise members."

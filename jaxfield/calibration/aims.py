@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
-from jaxfield.validation import InputError, number, shown, suggestion, switch
+from jaxfield.validation import InputError, number, short_repr, suggestion, switch
 
 Loss = Callable[[Mapping[str, jax.Array], dict[str, Any]], jax.Array]
 # The targets outweigh thrift, which then chooses among the parameters that meet them.
@@ -71,7 +71,7 @@ class Aims:
         if aims.order and aims.order > 1:
             raise InputError(f"target_order must be at most 1, got {aims.order:g}. Give a share such as 0.8.")
         if loss is not None and not callable(loss):
-            raise InputError(f"loss must be a function, got {shown(loss)}. Give loss(late, params).")
+            raise InputError(f"loss must be a function, got {short_repr(loss)}. Give loss(late, params).")
         if loss is None and not aims._has_built_in:
             raise InputError(
                 "There is no aim. Give target_amplitude, target_order, least_inhibition or loss."
@@ -102,7 +102,7 @@ class Aims:
         if self.own_loss is not None:
             own = self.own_loss(late, params)
             if getattr(own, "shape", None) != ():
-                raise InputError(f"loss must return one number, got {shown(own)}. Take a mean.")
+                raise InputError(f"loss must return one number, got {short_repr(own)}. Take a mean.")
             total += own
         return total
 

@@ -23,8 +23,8 @@ from jaxfield.model.gates import Gate, StatefulGate
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED, Arguments
 from jaxfield.problem.inhibition import as_gate
-from jaxfield.problem.preflight import check_job
-from jaxfield.problem.problem import Job
+from jaxfield.problem.preflight import run_preflight_checks
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import outline
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.results import labels
@@ -119,46 +119,46 @@ def calibrate(
         ceiling=ceiling,
         progress=progress,
     )
-    job = _checked_job(replace(arguments, records=RECORDS), gate, fixed, parameters.start)
+    problem = _checked_job(replace(arguments, records=RECORDS), gate, fixed, parameters.start)
     aims = Aims.checked(
         amplitude=target_amplitude,
         order=target_order,
         least_inhibition=least_inhibition,
         loss=loss,
         tolerance=tolerance,
-        ceiling=job.judging.cutoffs.ceiling,
-        growth_rate=job.grid.fields[0].growth_rate,
+        ceiling=problem.event_set.cutoffs.ceiling,
+        growth_rate=problem.grid.fields[0].growth_rate,
     )
     iterations = whole_number("iterations", iterations, at_least=1)
     check_members = whole_number("check_members", check_members, at_least=2)
     optimizer, fresh_noise = checked_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
-    fresh_seed = (job.settings.seed + 1) % 2**63
+    fresh_seed = (problem.settings.seed + 1) % 2**63
 
     record = {"iterations": iterations, "fresh_noise": int(fresh_noise)}
     checkpoint = (
         None
         if out is None
-        else Checkpoint(as_path("out", out), _identity(job, parameters) | aims.attributes() | record)
+        else Checkpoint(as_path("out", out), _identity(problem, parameters) | aims.attributes() | record)
     )
 
-    with computing_in(job.settings.dtype):
+    with computing_in(problem.settings.dtype):
         objective = Objective(
-            job, gate, stimulus, parameters, {k: fixed[k] for k in fixed.keys() - {"bound"}}, aims
+            problem, gate, stimulus, parameters, {k: fixed[k] for k in fixed.keys() - {"bound"}}, aims
         )
-        with Progress(job.progress, "iterations") as bar:
+        with Progress(problem.progress, "iterations") as bar:
             descent = descend(objective, optimizer, iterations, fresh_noise, bar, checkpoint)
         params = parameters.plain(descent.free)
         fresh_loss = float(objective.evaluate(descent.free, objective.keys(fresh_seed), descent.steps)[0][0])
 
     fresh = replace(arguments, members=check_members, seed=fresh_seed)
-    run = run_of(Job.checked(_with_parameters(fresh, gate, fixed | params), is_one_run=True))
+    run = run_of(Problem.checked(_with_parameters(fresh, gate, fixed | params), is_one_run=True))
     check = check_of(run).assign(loss=fresh_loss)
     misses = aims.misses(check)
     verdict = " ".join([_verdict(misses, check, descent), *descent.doubts])
     if misses or descent.doubts:
         warn(verdict)
     record["chosen_iteration"] = descent.chosen
-    history = _history(job, descent, parameters).assign_attrs(record, **aims.attributes())
+    history = _history(problem, descent, parameters).assign_attrs(record, **aims.attributes())
     history.attrs |= environment(run.attrs["device"]) | {"check_members": check_members}
     return Calibration(params, history, check, None if misses is None else not misses, verdict)
 
@@ -178,35 +178,36 @@ def _with_parameters(arguments: Arguments, gate: Gate, values: dict[str, Any]) -
     return replace(arguments, inhibition=gate).with_values(numbers)
 
 
-def _checked_job(arguments: Arguments, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Job:
+def _checked_job(arguments: Arguments, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Problem:
     """The run at the start values, checked as `simulate` would check it."""
     for name in start:
         if name in fixed:
             raise InputError(f"{name} is given both in fit and by itself. Give it once.")
         if name in RESERVED and name not in ("delta", "threshold"):
             raise InputError(f"{name} can't be fitted. Fit delta, threshold or the gate's own parameters.")
-    job = Job.checked(_with_parameters(arguments, gate, fixed | start), field_axes=False)
-    if job.grid.axes:
+    problem = Problem.checked(_with_parameters(arguments, gate, fixed | start), field_axes=False)
+    if problem.grid.axes:
         raise InputError(
-            f"{job.grid.axes[0]} must be a single value, got a sequence. Calibrate each in turn."
+            f"{problem.grid.axes[0]} must be a single value, got a sequence. Calibrate each in turn."
         )
-    if not job.settings.method.has_gradient:
+    if not problem.settings.method.has_gradient:
         raise InputError(
-            f"The scheme {job.settings.method.name!r} has no usable gradient here. Use scheme='cartesian', "
+            f"The scheme {problem.settings.method.name!r} has no usable gradient here. "
+            "Use scheme='cartesian', "
             "or boundary, which needs no gradient."
         )
-    check_job(job)
-    return job
+    run_preflight_checks(problem)
+    return problem
 
 
-def _identity(job: Job, parameters: Parameters) -> dict[str, Any]:
+def _identity(problem: Problem, parameters: Parameters) -> dict[str, Any]:
     """What a saved fit must agree in."""
     fitted = {name: name in parameters.positive for name in parameters.start}
-    numbers = {name: values[0] for name, values in job.grid.values.items()}
+    numbers = {name: values[0] for name, values in problem.grid.values.items()}
     return (
-        job.attributes()
+        problem.attributes()
         | numbers
-        | {"field": outline(job.grid.fields[0]), "members": job.members, "fit": fitted}
+        | {"field": outline(problem.grid.fields[0]), "members": problem.members, "fit": fitted}
     )
 
 
@@ -221,14 +222,16 @@ def _verdict(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> s
     return f"The aim is met {where}" + (", which are still growing." if check["still_growing"] else ".")
 
 
-def _history(job: Job, descent: Descent, parameters: Parameters) -> xr.Dataset:
+def _history(problem: Problem, descent: Descent, parameters: Parameters) -> xr.Dataset:
     variables = {name: ("iteration", [row[name] for row in descent.rows]) for name in descent.rows[0]}
-    settings = job.attributes()
-    settings |= {"members": job.members, "fitted": ", ".join(parameters.start)}
+    settings = problem.attributes()
+    settings |= {"members": problem.members, "fitted": ", ".join(parameters.start)}
     fixed = {
-        name: x for name, x in labels.coordinates(job.grid, settings).items() if name not in parameters.start
+        name: x
+        for name, x in labels.coordinates(problem.grid, settings).items()
+        if name not in parameters.start
     }
-    attributes = labels.attributes("calibration", job.grid, settings)
-    return labels.described(
+    attributes = labels.attributes("calibration", problem.grid, settings)
+    return labels.add_descriptions(
         xr.Dataset(variables, fixed | {"iteration": range(len(descent.rows))}, attributes)
     )

@@ -13,7 +13,7 @@ from jaxfield.calibration.checkpoint import Checkpoint
 from jaxfield.calibration.objective import Objective
 from jaxfield.calibration.parameters import is_number
 from jaxfield.engine.progress import Progress
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 # A count in the loss jumps, and over the shorter nudge its jumps can pass for curvature.
 _NUDGES = (1e-2, 5e-2)
@@ -57,7 +57,9 @@ def checked_optimizer(optimizer: Any, iterations: int) -> optax.GradientTransfor
         # Below δ = λ* the loss is a cliff, whose unclipped gradient would throw the fit far back.
         optimizer = optax.chain(optax.clip_by_global_norm(0.1), adam)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise InputError(f"optimizer must be from optax, got {shown(optimizer)}. Give, say, optax.adam(0.1).")
+        raise InputError(
+            f"optimizer must be from optax, got {short_repr(optimizer)}. Give, say, optax.adam(0.1)."
+        )
     return optax.with_extra_args_support(optimizer)
 
 
@@ -70,7 +72,7 @@ def descend(
     checkpoint: Checkpoint | None,
 ) -> Descent:
     """With fixed noise the answer is the best point at the final step length. Otherwise it is the last."""
-    settings = objective.job.settings
+    settings = objective.problem.settings
 
     @partial(jax.jit, static_argnames="steps")
     def moved(free: Any, state: Any, loss: Any, gradient: Any, keys: Any, steps: int) -> tuple[Any, Any]:
@@ -125,7 +127,7 @@ def _first_position(
     objective: Objective, optimizer: Any, fresh_noise: bool, checkpoint: Checkpoint | None
 ) -> _Position:
     """The start, or where a saved fit stood if its loss still comes out as it did."""
-    settings = objective.job.settings
+    settings = objective.problem.settings
     free = objective.parameters.free(settings.dtype)
     state = optimizer.init(free)
     if not checkpoint or not (saved := checkpoint.restored((free, free, state))):

@@ -18,12 +18,12 @@ from jaxfield.engine.machine import check_memory
 from jaxfield.measures.order import order_of_turns, synchrony_of_turns
 from jaxfield.model.gates import Gate
 from jaxfield.problem.inhibition import Inhibition, gate_name
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.stimulus import keywords_of_stimulus
-from jaxfield.schemes.base import CLOCK, KICK, State, gate_keywords
+from jaxfield.schemes.base import FORCING, TIME, State, gate_keywords
 from jaxfield.schemes.cartesian import implicit
 from jaxfield.schemes.cartesian_explicit import EXPLICIT, exact
-from jaxfield.schemes.forcing import Quadrature, kicks
+from jaxfield.schemes.forcing import Quadrature, forcing
 from jaxfield.schemes.noise import fold_in, seed_key
 from jaxfield.schemes.rollout import rollout
 from jaxfield.validation import InputError
@@ -40,29 +40,37 @@ class Objective:
     """`job` holds the start values. `fixed` has the parameters, of any form, that are not fitted."""
 
     def __init__(
-        self, job: Job, gate: Gate, stimulus: Any, parameters: Parameters, fixed: dict[str, Any], aims: Aims
+        self,
+        problem: Problem,
+        gate: Gate,
+        stimulus: Any,
+        parameters: Parameters,
+        fixed: dict[str, Any],
+        aims: Aims,
     ) -> None:
-        self.job, self.parameters, self.aims = job, parameters, aims
-        self._field, settings = job.grid.fields[0], job.settings
-        self._fixed = fixed | {"delta": float(job.grid.values_of(np.array([0]))["delta"][0])}
+        self.problem, self.parameters, self.aims = problem, parameters, aims
+        self._field, settings = problem.grid.fields[0], problem.settings
+        self._fixed = fixed | {"delta": float(problem.grid.values_of(np.array([0]))["delta"][0])}
         self._of_stimulus = set(keywords_of_stimulus(stimulus).names)
         offered = {*fixed, *parameters.start} - {"delta", *self._of_stimulus}
         inhibition = Inhibition.checked(gate, gate_name(gate), offered)
         self._gate, self._takes_time, self._stimulus = inhibition.gate, inhibition.takes_time, stimulus
         # The solve's derivative is exact only where each site's g depends on that site alone.
-        self._is_implicit = settings.method.explicit_form is not None and job.gates[0].is_pointwise
+        self._is_implicit = settings.method.explicit_form is not None and problem.gates[0].is_pointwise
         self._steepness = steepness_gauge(
             self._gate, inhibition.name, self._field.sites, settings.dtype, self._gate_keywords
         )
         stepped = settings if self._is_implicit else replace(settings, method=EXPLICIT)
-        self._fewest_steps = RECORDS * math.ceil(stepped.clock(self._field, job.gates[0]).steps / RECORDS)
+        self._fewest_steps = RECORDS * math.ceil(
+            stepped.time_grid(self._field, problem.gates[0]).steps / RECORDS
+        )
         self._compiled: dict[int, Callable[..., Any]] = {}
 
     def _params(self, free: Any) -> dict[str, Any]:
         return self._fixed | self.parameters.values(free)
 
     def _gate_keywords(self, free: Any) -> dict[str, Any]:
-        time = {"time": jnp.asarray(self.job.settings.duration)} if self._takes_time else {}
+        time = {"time": jnp.asarray(self.problem.settings.duration)} if self._takes_time else {}
         return gate_keywords(self._of_the_scheme(self._params(free))) | time
 
     def _of_the_scheme(self, params: dict[str, Any]) -> dict[str, Any]:
@@ -70,22 +78,22 @@ class Objective:
 
     def _inputs(self, params: dict[str, Any], steps: int) -> dict[str, jax.Array]:
         """The parameters that change with time, for each step and the end."""
-        settings = self.job.settings
+        settings = self.problem.settings
         times = jnp.linspace(0, settings.duration, steps + 1, dtype=settings.dtype)
-        inputs = {CLOCK: times} if self._takes_time else {}
+        inputs = {TIME: times} if self._takes_time else {}
         if settings.stimulus:
             rule = Quadrature.of(
                 self._field.pair, settings.duration / steps, has_edges=settings.stimulus.has_edges
             )
             values = {name: params[name] for name in self._of_stimulus & params.keys()}
-            inputs[KICK] = kicks(times[:-1], rule, values, stimulus=self._stimulus)
+            inputs[FORCING] = forcing(times[:-1], rule, values, stimulus=self._stimulus)
         return inputs
 
     def steps_for(self, free: Any, current: int = 0) -> int:
         """Enough steps for a sound gradient. Each count is compiled anew, so it changes by doublings."""
         stiffness = float(self._params(free)["delta"]) * self._steepness(free)
         safe = _SAFE_IMPLICIT_STIFFNESS_TIMES_STEP if self._is_implicit else _SAFE_STIFFNESS_TIMES_STEP
-        needed = self.job.settings.duration * stiffness / safe
+        needed = self.problem.settings.duration * stiffness / safe
         if needed > _MOST_STEPS:
             raise InputError(
                 f"The gate is so steep that a sound gradient needs {needed:.3g} steps, and the limit is "
@@ -96,19 +104,19 @@ class Objective:
 
     def keys(self, seed: int, draw: int = 0) -> jax.Array:
         """The members' keys. Each `draw` is a new ensemble."""
-        members = draw * self.job.members + jnp.arange(self.job.members)
+        members = draw * self.problem.members + jnp.arange(self.problem.members)
         return jax.vmap(fold_in, (None, 0))(seed_key(seed), members)
 
     def evaluate(self, free: Any, keys: jax.Array, steps: int) -> tuple[tuple[jax.Array, Any], Any]:
         """((loss, the ensemble's means), gradient)."""
         if steps not in self._compiled:
-            clock = replace(self.job.clock(self._field, self.job.gates[0]), steps=steps)
+            time_grid = replace(self.problem.time_grid(self._field, self.problem.gates[0]), steps=steps)
             check_memory(
-                self.job.members
-                * member_values(self._field, clock, ())
+                self.problem.members
+                * member_values(self._field, time_grid, ())
                 * 16
                 * (4 * math.sqrt(steps) + 8 * RECORDS),
-                f"The gradient of members={self.job.members:,} over {steps:,} steps",
+                f"The gradient of members={self.problem.members:,} over {steps:,} steps",
                 "Give fewer members.",
             )
             self._compiled[steps] = jax.jit(
@@ -118,9 +126,9 @@ class Objective:
 
     def loss(self, free: Any, keys: jax.Array, steps: int) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The loss and the ensemble's means."""
-        settings, params = self.job.settings, self._params(free)
+        settings, params = self.problem.settings, self._params(free)
         build = partial(implicit, for_gradients=True) if self._is_implicit else EXPLICIT.build
-        if settings.is_exact(self._field, self.job.gates[0]):
+        if settings.is_exact(self._field, self.problem.gates[0]):
             build = exact
         inputs, of_the_scheme = self._inputs(params, steps), self._of_the_scheme(params)
         scheme = build(self._field, self._gate, dt=settings.duration / steps, dtype=settings.dtype)
@@ -147,7 +155,7 @@ class Objective:
 
         def member(key: jax.Array) -> dict[str, jax.Array]:
             start = scheme.prepared(
-                scheme.init(key, self.job.grid.values["start_amplitude"][0]), of_the_scheme
+                scheme.init(key, self.problem.grid.values["start_amplitude"][0]), of_the_scheme
             )
             _, states = rollout(
                 step, key, (jnp.int32(0), start), None, steps, every=steps // RECORDS, observe=_whole

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfield.validation import InputError, choice, refuse_masked, shown
+from jaxfield.validation import InputError, choice, refuse_masked, short_repr
 
 _ALWAYS_POSITIVE = ("delta", "threshold")
 
@@ -29,7 +29,8 @@ class Parameters:
     def checked(cls, fit: Any, positive: Collection[str] | None) -> "Parameters":
         if not isinstance(fit, Mapping) or not fit or not all(isinstance(name, str) for name in fit):
             raise InputError(
-                f"fit must map names to start values, got {shown(fit)}. Give, say, {{'threshold': 100.0}}."
+                f"fit must map names to start values, got {short_repr(fit)}. "
+                f"Give, say, {{'threshold': 100.0}}."
             )
         if isinstance(positive, str):
             positive = [positive]
@@ -40,7 +41,9 @@ class Parameters:
         named |= fit.keys() & set(_ALWAYS_POSITIVE)
         for name in named:
             if not all(callable(leaf) or (leaf > 0).all() for leaf in jax.tree.leaves(start[name])):
-                raise InputError(f"{name} must start above 0, got {shown(fit[name])}. Give a positive value.")
+                raise InputError(
+                    f"{name} must start above 0, got {short_repr(fit[name])}. Give a positive value."
+                )
         return cls(start, frozenset(named))
 
     def free(self, dtype: str) -> dict[str, Any]:
@@ -78,5 +81,7 @@ def _leaf(name: str, value: Any) -> Any:
     refuse_masked(f"fit[{name!r}]", value)
     array = np.asarray(value)
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-        raise InputError(f"fit[{name!r}] must hold finite numbers, got {shown(value)}. Give a start value.")
+        raise InputError(
+            f"fit[{name!r}] must hold finite numbers, got {short_repr(value)}. Give a start value."
+        )
     return array.astype(float)

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy.special import stdtrit
 
 from jaxfield.measures.quantities import PROBABILITIES
-from jaxfield.results.labels import described
+from jaxfield.results.labels import add_descriptions
 
 
 @dataclass(frozen=True, repr=False)
@@ -78,4 +78,6 @@ def check_of(run: xr.Dataset) -> xr.Dataset:
         estimate = values.mean(dtype=float) + margin * np.array([0, -1, 1])
         figures[name] = tuple(np.exp(estimate) if name == "median_amplitude" else estimate)
     variables = {name + end: x for name in figures for end, x in zip(ends, figures[name], strict=True)}
-    return described(xr.Dataset(variables | {"still_growing": bool(run["still_growing"])}, attrs=run.attrs))
+    return add_descriptions(
+        xr.Dataset(variables | {"still_growing": bool(run["still_growing"])}, attrs=run.attrs)
+    )

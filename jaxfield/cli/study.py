@@ -8,7 +8,7 @@ from typing import Any
 from jaxfield.cli.arguments import TABLES, given_flags
 from jaxfield.cli.values import file_and_name, is_a_file, is_code, names
 from jaxfield.readers.text import read_text
-from jaxfield.validation import InputError, shown, suggestion
+from jaxfield.validation import InputError, short_repr, suggestion
 
 _MOST_BYTES = 10**7
 _PATHS = ("out", "coupling", "start", "kernel", "loss", "stimulus", "lengths", "labels", "path", "a", "b")
@@ -43,7 +43,7 @@ def _read_study(path: Path, keys: Collection[str]) -> dict[str, Any]:
             raise InputError(f"{path} gives {key} twice, in different spellings. Keep one.")
         if isinstance(value, dict) != (key in TABLES):
             form = f"a table, under the line [{key}]" if key in TABLES else "a value, not a table"
-            raise InputError(f"In {path}, {key} must be {form}, got {shown(value)}. Write it that way.")
+            raise InputError(f"In {path}, {key} must be {form}, got {short_repr(value)}. Write it that way.")
         study[key] = value
     for key in _PATHS:
         if key in study:
@@ -68,7 +68,7 @@ def _code_beside(study: Path, key: str, value: Any) -> Any:
 def _beside(study: Path, key: str, value: Any) -> str:
     if not isinstance(value, str) or not value.strip() or not value.isprintable():
         raise InputError(
-            f"In {study}, {key} must be a path, got {shown(value)}. Quote it, and write / for \\."
+            f"In {study}, {key} must be a path, got {short_repr(value)}. Quote it, and write / for \\."
         )
     value = value.replace("\\", "/")
     return value if value.startswith("~") else str(study.parent / value)

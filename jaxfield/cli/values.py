@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxfield as jf
 from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, shown, suggestion, whole_number
+from jaxfield.validation import InputError, short_repr, suggestion, whole_number
 
 _GEOMETRIC = "log:"
 
@@ -22,7 +22,7 @@ def table(flag: str, entries: list[str]) -> dict[str, str]:
         name, equals, value = (part.strip() for part in entry.partition("="))
         if not (name and equals) or name in result:
             raise InputError(
-                f"--{flag} takes NAME=VALUE, once for each name, got {shown(entry)}. Give it that way."
+                f"--{flag} takes NAME=VALUE, once for each name, got {short_repr(entry)}. Give it that way."
             )
         result[name] = value
     return result
@@ -47,7 +47,7 @@ def axis(name: str, value: Any) -> Any:
     if not all(isinstance(number, float) for number in numbers) or (separator == ":" and len(numbers) != 3):
         raise InputError(
             f"{name} must be a number, a list such as 100,200,300 or a range such as 100:140:9 "
-            f"(start:stop:count) or log:0.1:10:9, got {shown(value)}. Give one of those."
+            f"(start:stop:count) or log:0.1:10:9, got {short_repr(value)}. Give one of those."
         )
     if separator == ",":
         return numbers if "," in value else numbers[0]
@@ -88,7 +88,9 @@ def span(name: str, value: Any) -> Any:
     """Two numbers from "low:high"."""
     ends = [literal(end) for end in re.split("[:,]", value)] if isinstance(value, str) else value
     if not isinstance(ends, list) or len(ends) != 2:
-        raise InputError(f"The range of {name} must be LOW:HIGH, got {shown(value)}. Give, say, 0.3:1.5.")
+        raise InputError(
+            f"The range of {name} must be LOW:HIGH, got {short_repr(value)}. Give, say, 0.3:1.5."
+        )
     return tuple(ends)
 
 
@@ -101,7 +103,9 @@ def defined(flag: str, text: object) -> Any:
     """What FILE.py:NAME points to."""
     path, name = file_and_name(str(text))
     if name is None:
-        raise InputError(f"{flag} must be FILE.py:NAME with a file that exists, got {shown(text)}. Check it.")
+        raise InputError(
+            f"{flag} must be FILE.py:NAME with a file that exists, got {short_repr(text)}. Check it."
+        )
     # As for a script, so that the file can import its neighbours.
     sys.path.insert(0, str(path.parent))
     try:

@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 from jaxfield.engine.signal_sums import values_in_sums
 from jaxfield.engine.tasks import BatchShape
 from jaxfield.model.field import Field, additions_of, connections_of, is_lattice
-from jaxfield.problem.problem import Job
-from jaxfield.problem.time_grid import Clock
+from jaxfield.problem.problem import Problem
+from jaxfield.problem.time_grid import TimeGrid
 from jaxfield.schemes.delayed import history_slots
 from jaxfield.schemes.operators import MOST_SITES_FOR_A_MATRIX
 
@@ -20,11 +20,13 @@ MOST_SEGMENTS_PER_CALL = 104
 _WORK_OF_A_DELAYED_WAVE = 8
 
 
-def member_values(field: Field, clock: Clock, signals: tuple[str, ...]) -> int:
+def member_values(field: Field, time_grid: TimeGrid, signals: tuple[str, ...]) -> int:
     """The complex numbers of a member on the device: its state, history, samples and sums."""
-    values = field.sites * (1 + history_slots(field, clock.dt))
-    if clock.sampling:
-        values += field.sites * MOST_SEGMENTS_PER_CALL + values_in_sums(signals, field.sites, clock.sampling)
+    values = field.sites * (1 + history_slots(field, time_grid.dt))
+    if time_grid.sampling:
+        values += field.sites * MOST_SEGMENTS_PER_CALL + values_in_sums(
+            signals, field.sites, time_grid.sampling
+        )
     return values
 
 
@@ -86,15 +88,15 @@ _MOST_MATRIX_ENTRIES = 2**26
 class Batcher:
     """Picks the batches of one job. On a CPU they don't depend on the number of cores or workers."""
 
-    def __init__(self, job: Job, platform: str, devices: int) -> None:
-        self._job, self._limits = job, _CPU if platform == "cpu" else _GPU
+    def __init__(self, problem: Problem, platform: str, devices: int) -> None:
+        self._problem, self._limits = problem, _CPU if platform == "cpu" else _GPU
         self._devices = 1 if platform == "cpu" else devices
         self._compiled: dict[Hashable, list[BatchShape]] = {}
         self._groups: dict[Hashable, int] = {}
 
     def groups_of(self, cells: NDArray) -> NDArray:
         """A number for each cell. Cells with the same number can be in one batch."""
-        grid = self._job.grid
+        grid = self._problem.grid
         pairs, places = np.unique(
             grid.variants_of(cells) * len(grid.gates) + grid.gates_of(cells), return_inverse=True
         )
@@ -102,32 +104,37 @@ class Batcher:
         return np.array([self._groups.setdefault(key, len(self._groups)) for key in keys], int)[places]
 
     def _group(self, variant: int, gate: int) -> Hashable:
-        job, field = self._job, self._job.grid.variants[variant]
-        cells_of_each = job.grid.size // (len(job.grid.variants) * len(job.gates))
+        problem, field = self._problem, self._problem.grid.variants[variant]
+        cells_of_each = problem.grid.size // (len(problem.grid.variants) * len(problem.gates))
         is_small = is_lattice(field) or field.sites <= MOST_SITES_FOR_A_MATRIX
         added = additions_of(field).in_use
         # Delays give each field arrays of its own size.
         if cells_of_each < _CELLS_TO_GO_ALONE and is_small and "delays" not in added:
-            return gate, field.shape, is_lattice(field), added, job.clock(field, job.gates[gate])
+            return gate, field.shape, is_lattice(field), added, problem.time_grid(field, problem.gates[gate])
         return gate, variant
 
     def shape(self, cells: NDArray, members: int) -> BatchShape:
         """The batch that gets through this many members of these cells, of one group, soonest."""
-        job, variants = self._job, self._job.grid.variants_of(cells)
-        field, gate = job.grid.variants[variants[0]], job.gates[job.grid.gates_of(cells)[0]]
-        clock = job.clock(field, gate)
-        steps, several = clock.steps * step_work(field) // field.sites, bool((variants != variants[0]).any())
+        problem, variants = self._problem, self._problem.grid.variants_of(cells)
+        field, gate = problem.grid.variants[variants[0]], problem.gates[problem.grid.gates_of(cells)[0]]
+        time_grid = problem.time_grid(field, gate)
+        steps, several = (
+            time_grid.steps * step_work(field) // field.sites,
+            bool((variants != variants[0]).any()),
+        )
         # Cells with fields of their own need many members for each matrix, and many cells for the noise.
         most = self._most_lanes(field.sites, steps, _ROOM_FOR_SEVERAL_FIELDS if several else 1)
-        fitting = max(1, self._limits.most_values // member_values(field, clock, job.settings.signals))
-        most = job.batch_size or min(most, fitting)
+        fitting = max(
+            1, self._limits.most_values // member_values(field, time_grid, problem.settings.signals)
+        )
+        most = problem.batch_size or min(most, fitting)
         wanted = self._wanted_lanes(field.sites, len(cells) * members)
         # An exact run is so brief that a small batch would mostly wait for Python.
-        lanes = most if several or job.settings.is_exact(field, gate) else min(most, wanted)
+        lanes = most if several or problem.settings.is_exact(field, gate) else min(most, wanted)
 
         def cost(batch_cells: ArrayLike, batch_members: ArrayLike) -> NDArray:
             # Drawing a member's noise costs about as much as stepping it.
-            draws = batch_cells if job.independent_cells else 1
+            draws = batch_cells if problem.independent_cells else 1
             work = np.add(batch_cells, draws) * batch_members + np.multiply(
                 several * _MEMBERS_FOR_A_MATRIX, batch_cells
             )
@@ -156,11 +163,11 @@ class Batcher:
 
     def _wanted_lanes(self, sites: int, total: int) -> int:
         share = -(-total // (self._limits.fewest_batches * self._devices))
-        return self._job.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
+        return self._problem.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
 
     def _most_lanes(self, sites: int, steps: int, room: int) -> int:
         brief = self._limits.site_steps / steps
         if self._limits is _GPU:
             brief = max(brief, _GPU.least)
         roomy = max(self._limits.most * (room if self._limits is _CPU else 1), _LANES_OF_AN_FFT * sites)
-        return self._job.batch_size or max(1, int(min(roomy, brief) // sites))
+        return self._problem.batch_size or max(1, int(min(roomy, brief) // sites))

@@ -13,10 +13,10 @@ import jax
 
 from jaxfield.engine.computing import compute
 from jaxfield.engine.machine import describe_devices, environment, unused_gpu
-from jaxfield.engine.stepper import JobControl
+from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Computed, Task
 from jaxfield.engine.workers import Report, Workers
-from jaxfield.validation import InputError, shown, warn
+from jaxfield.validation import InputError, short_repr, warn
 from jaxfield.version import __version__
 
 # Workers may join later, and a cluster that scales itself looks at the tasks that are waiting.
@@ -42,7 +42,7 @@ def check_client(client: Any) -> None:
     """Refuse what is neither a Dask client nor a scheduler's address."""
     if not isinstance(client, str | _distributed().Client):
         raise InputError(
-            f"client must be a Dask Client or an address, got {shown(client)}. Give Client(cluster)."
+            f"client must be a Dask Client or an address, got {short_repr(client)}. Give Client(cluster)."
         )
 
 
@@ -54,7 +54,7 @@ def _compute_on_worker(message: bytes) -> Computed:
     if not hasattr(_this_thread, "device"):
         devices = jax.local_devices()
         _this_thread.device = devices[next(_thread_numbers) % len(devices)]
-    return compute(pickle.loads(message), _this_thread.device, JobControl())
+    return compute(pickle.loads(message), _this_thread.device, Control())
 
 
 def _result_of(future: Any) -> Any:
@@ -118,10 +118,10 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
             warn(f"On a worker: {gpu_problem}")
         executor = client.get_executor(pure=False)
 
-        def submit(block: Task) -> "Future[Computed]":
+        def submit(task: Task) -> "Future[Computed]":
             try:
                 # Sent as bytes, or Dask would search every block for tasks of its own.
-                future = executor.submit(_compute_on_worker, cloudpickle.dumps(block))
+                future = executor.submit(_compute_on_worker, cloudpickle.dumps(task))
             except (pickle.PicklingError, TypeError) as error:
                 raise InputError(
                     f"Your functions can't be sent to the workers ({error}). Let them use only arrays and "
@@ -129,7 +129,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
                 ) from error
             except RuntimeError as error:
                 raise ClusterError(f"The cluster takes no more tasks ({error}).") from error
-            future.add_done_callback(lambda done: report(0 if done.cancelled() else math.prod(block.size)))
+            future.add_done_callback(lambda done: report(0 if done.cancelled() else math.prod(task.size)))
             return future
 
         try:

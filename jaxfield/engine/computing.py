@@ -7,37 +7,37 @@ import jax
 import numpy as np
 
 from jaxfield.engine.machine import is_out_of_memory
-from jaxfield.engine.stepper import JobControl, Stepper
+from jaxfield.engine.stepper import Control, Stepper
 from jaxfield.engine.summaries import outcomes
-from jaxfield.engine.tasks import Arrays, Block, Computed, Task
+from jaxfield.engine.tasks import Arrays, BatchTask, Computed, Task
 from jaxfield.precision import computing_in
 
 
 @singledispatch
-def compute(task: Task, device: jax.Device, control: JobControl) -> Computed:
+def compute(task: Task, device: jax.Device, control: Control) -> Computed:
     """A task's results. Each kind of task registers how it is computed."""
     raise NotImplementedError(type(task))
 
 
 @compute.register
-def _compute_block(block: Block, device: jax.Device, control: JobControl) -> Computed:
+def _compute_block(task: BatchTask, device: jax.Device, control: Control) -> Computed:
     """The block's results. It is halved until it fits the device."""
-    sites = block.fields[0].sites
-    if (block.shape, sites) not in control.shapes_too_large:
+    sites = task.fields[0].sites
+    if (task.shape, sites) not in control.shapes_too_large:
         try:
-            with computing_in(block.settings.dtype), jax.default_device(device):
-                return _computed_whole(block, device, control)
+            with computing_in(task.settings.dtype), jax.default_device(device):
+                return _computed_whole(task, device, control)
         except (RuntimeError, MemoryError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise
-            if block.shape.cells == block.shape.members == 1:
+            if task.shape.cells == task.shape.members == 1:
                 raise MemoryError(
                     f"Not even one member of {sites:,} sites fits on {device}. "
                     "Free the device's memory, or use fewer sites."
                 ) from error
-            control.shapes_too_large.add((block.shape, sites))
-    axis = int(block.shape.members >= block.shape.cells)
-    parts = [compute(half, device, control) for half in _halves(block, axis)]
+            control.shapes_too_large.add((task.shape, sites))
+    axis = int(task.shape.members >= task.shape.cells)
+    parts = [compute(half, device, control) for half in _halves(task, axis)]
     kept = [part.trajectories for part in parts if part.trajectories]
     return Computed(
         _joined([part.arrays for part in parts], axis),
@@ -46,40 +46,40 @@ def _compute_block(block: Block, device: jax.Device, control: JobControl) -> Com
     )
 
 
-def _halves(block: Block, axis: int) -> Iterator[Block]:
-    half, everything = -(-block.shape[axis] // 2), slice(None)
-    for first in range(0, block.size[axis], half):
+def _halves(task: BatchTask, axis: int) -> Iterator[BatchTask]:
+    half, everything = -(-task.shape[axis] // 2), slice(None)
+    for first in range(0, task.size[axis], half):
         span = slice(first, first + half)
         if axis:
-            yield block.part(everything, span, block.shape._replace(members=half))
+            yield task.part(everything, span, task.shape._replace(members=half))
         else:
-            yield block.part(span, everything, block.shape._replace(cells=half))
+            yield task.part(span, everything, task.shape._replace(cells=half))
 
 
 def _joined(parts: list[Arrays], axis: int) -> Arrays:
     return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
 
 
-def _computed_whole(block: Block, device: jax.Device, control: JobControl) -> Computed:
-    stepper, records, frames = Stepper(block, device, control), [], []
+def _computed_whole(task: BatchTask, device: jax.Device, control: Control) -> Computed:
+    stepper, records, frames = Stepper(task, device, control), [], []
     # Trajectories are read between calls, so that a run's program is the very one of a sweep.
-    frame_steps = set(block.clock.recorded_steps().tolist()) if block.keeps_trajectory.any() else set()
+    frame_steps = set(task.time_grid.recorded_steps().tolist()) if task.keeps_trajectory.any() else set()
     for step, recorded in stepper.calls(frame_steps):
         records.append(recorded)
         if step in frame_steps:
-            frames.append(_frame(block, stepper.arrays()))
+            frames.append(_frame(task, stepper.arrays()))
     series = {name: np.moveaxis(values, 0, -1) for name, values in _joined(records, axis=0).items()}
-    results = outcomes(block, series, stepper.batch)
-    if block.settings.kept_records:
+    results = outcomes(task, series, stepper.batch)
+    if task.settings.kept_records:
         results |= {f"final_{name}": values for name, values in stepper.arrays().items()}
-    arrays = {name: values[: block.size[0], : block.size[1]] for name, values in results.items()}
+    arrays = {name: values[: task.size[0], : task.size[1]] for name, values in results.items()}
     kept = [_joined(parts, axis=1) for parts in (frames, stepper.voltages) if parts]
-    return Computed(arrays, {name: x for each in kept for name, x in each.items()}, frozenset([block.shape]))
+    return Computed(arrays, {name: x for each in kept for name, x in each.items()}, frozenset([task.shape]))
 
 
-def _frame(block: Block, state: Arrays) -> Arrays:
+def _frame(task: BatchTask, state: Arrays) -> Arrays:
     """The kept members' state, with an axis of one time."""
-    kept = np.nonzero(block.keeps_trajectory)
+    kept = np.nonzero(task.keeps_trajectory)
     return {
         name: values[kept][:, None]
         for name, values in state.items()

@@ -20,7 +20,7 @@ _NATURAL = "cmpo"
 FEWEST_LANES = 8
 
 
-class Cells(NamedTuple):
+class BatchConstants(NamedTuple):
     """What stays the same through a batch's run.
 
     Attributes:
@@ -44,7 +44,7 @@ def scheme_axis(scheme: Scheme) -> int | None:
     return 0 if jnp.ndim(scheme.dt) else None
 
 
-def _drawn(cells: Cells, step: Array, sites: np.ndarray) -> Array:
+def _drawn(cells: BatchConstants, step: Array, sites: np.ndarray) -> Array:
     """One step's noise, with the axes (row of keys, member, *sites)."""
     return over_batch(lambda key: packed_normals(fold_in(key, step), sites, cells.scheme.dtype))(cells.keys)
 
@@ -53,23 +53,23 @@ def _drawn(cells: Cells, step: Array, sites: np.ndarray) -> Array:
 class SitesLast:
     """Any scheme and gate, as one member's functions under `vmap`."""
 
-    def arranged(self, cells: Cells) -> Cells:
+    def arranged(self, cells: BatchConstants) -> BatchConstants:
         """The cells' values, ready for `apply`."""
         return cells
 
-    def folded(self, cells: Cells, state: State) -> State:
+    def folded(self, cells: BatchConstants, state: State) -> State:
         """A state in this layout."""
         return state
 
-    def unfolded(self, cells: Cells, state: Any) -> Any:
+    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
         """A state, or any arrays of sites, in the natural layout."""
         return state
 
-    def noise(self, cells: Cells, step: Array) -> Array:
+    def noise(self, cells: BatchConstants, step: Array) -> Array:
         """One step's noise, ready for `apply`."""
         return _drawn(cells, step, np.arange(cells.scheme.sites))
 
-    def apply(self, function: Callable[..., Any], cells: Cells, noise: Array, state: State) -> Any:
+    def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
         """`function(scheme, normals, state, params)` for the whole batch."""
         shape = (len(cells.params["delta"]), *noise.shape[1:])
         normals = tuple(jnp.broadcast_to(part, shape) for part in (noise.real, noise.imag))
@@ -81,7 +81,7 @@ class SitesLast:
         """A reduction to the axes (cell, member)."""
         return reduce(values, axis=-1)
 
-    def peak(self, cells: Cells, noise: Array, state: State, limit: float) -> Array:
+    def peak(self, cells: BatchConstants, noise: Array, state: State, limit: float) -> Array:
         """Each member's largest amplitude, or inf for NaN. One that is below `limit` may be inexact."""
         amplitude = self.apply(lambda scheme, normals, state, params: state.amplitude, cells, noise, state)
         return self.over_sites(jnp.max, jnp.where(jnp.isnan(amplitude), jnp.inf, amplitude))
@@ -95,20 +95,20 @@ class SitesLast:
 class InModes(SitesLast):
     """The exact step, with the state kept as the lattice's modes, which don't act on each other."""
 
-    def folded(self, cells: Cells, state: State) -> State:
+    def folded(self, cells: BatchConstants, state: State) -> State:
         transformed: Callable[..., State] = Exact.transformed
         return jax.vmap(transformed, (scheme_axis(cells.scheme), 0))(cells.scheme, state)
 
-    def unfolded(self, cells: Cells, state: Any) -> Any:
+    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
         # The inhibition is the same at every site.
         return self.folded(cells, state) if isinstance(state, State) else state
 
-    def apply(self, function: Callable[..., Any], cells: Cells, noise: Array, state: State) -> Any:
+    def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
         return super().apply(
             Exact.advance_modes if function is Exact.advance else function, cells, noise, state
         )
 
-    def peak(self, cells: Cells, noise: Array, state: State, limit: float) -> Array:
+    def peak(self, cells: BatchConstants, noise: Array, state: State, limit: float) -> Array:
         # No site's amplitude is above the modes' norm.
         bound = math.sqrt(cells.scheme.sites) * SitesLast().peak(cells, noise, state, limit)
         return lax.cond(
@@ -145,7 +145,7 @@ class InQuarters(SitesLast):
         natural = values.reshape(values.shape + (1,) * (4 - values.ndim))
         return natural.transpose([_NATURAL.index(axis) for axis in self.axes])
 
-    def arranged(self, cells: Cells) -> Cells:
+    def arranged(self, cells: BatchConstants) -> BatchConstants:
         scheme, has_own_fields = cells.scheme, scheme_axis(cells.scheme) is not None
         groups = cells.keys.shape[1] if self.lanes_are_cells else len(cells.params["delta"])
 
@@ -159,10 +159,10 @@ class InQuarters(SitesLast):
             params=jax.tree.map(self._ordered, cells.params),
         )
 
-    def folded(self, cells: Cells, state: State) -> State:
+    def folded(self, cells: BatchConstants, state: State) -> State:
         return jax.tree.map(lambda x: self._ordered(x[..., orbits(x.shape[-1])]), state)
 
-    def unfolded(self, cells: Cells, state: Any) -> Any:
+    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
         def unfolded(x: Array) -> Array:
             natural = x.transpose([self.axes.index(axis) for axis in _NATURAL])
             in_orbits = natural.reshape(*natural.shape[:2], -1)
@@ -170,18 +170,18 @@ class InQuarters(SitesLast):
 
         return jax.tree.map(unfolded, state)
 
-    def noise(self, cells: Cells, step: Array) -> Array:
+    def noise(self, cells: BatchConstants, step: Array) -> Array:
         noise = _drawn(cells, step, orbits(cells.scheme.sites).ravel())
         return noise if self._draws_along_sites(cells) else self._in_orbits(noise)
 
-    def _draws_along_sites(self, cells: Cells) -> bool:
+    def _draws_along_sites(self, cells: BatchConstants) -> bool:
         """With the cells innermost, their shared noise has no lanes to be vectorised over."""
         return self.lanes_are_cells and len(cells.keys) == 1
 
     def _in_orbits(self, noise: Array) -> Array:
         return self._ordered(noise.reshape(*noise.shape[:2], 4, -1))
 
-    def apply(self, function: Callable[..., Any], cells: Cells, noise: Array, state: State) -> Any:
+    def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
         noise = self._in_orbits(noise) if self._draws_along_sites(cells) else noise
         return function(cells.scheme, (noise.real, noise.imag), state, cells.params)
 

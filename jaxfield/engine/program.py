@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxfield.engine.layouts import Cells, SitesLast, over_batch, scheme_axis
+from jaxfield.engine.layouts import BatchConstants, SitesLast, over_batch, scheme_axis
 from jaxfield.engine.states import as_arrays, first_state
 from jaxfield.measures.built_in import Measure, MemberState
 from jaxfield.measures.entropy import EntropyOptions
@@ -29,7 +29,7 @@ Step = Callable[[State, "_Drawn"], State]
 Draw = Callable[[Array], "_Drawn"]
 
 
-class Strain(NamedTuple):
+class GateError(NamedTuple):
     """How hard a user's gate has been to follow, at the checks so far.
 
     Attributes:
@@ -42,7 +42,7 @@ class Strain(NamedTuple):
     checks: Leaf
 
 
-class Batch(NamedTuple):
+class BatchState(NamedTuple):
     """The members at one step.
 
     Attributes:
@@ -53,7 +53,7 @@ class Batch(NamedTuple):
     """
 
     state: State
-    strain: Strain | None
+    gate_error: GateError | None
     escaped_at: Array
     failed_at: Array
     sums: Any = None
@@ -86,13 +86,13 @@ class Plan:
     """What is fixed in a program. `measures` are in groups that are recorded at the same times."""
 
     layout: SitesLast
-    steps_per_turn: int | None
+    steps_per_loop: int | None
     entropy: EntropyOptions
     measures: tuple[tuple[Measure, ...], ...]
     takes_samples: bool
 
 
-def steps_per_turn(platform: str, steps_between_checks: int) -> int | None:
+def steps_per_loop(platform: str, steps_between_checks: int) -> int | None:
     """A GPU waits on the host at each turn of a loop of unknown length, so it takes several steps in one."""
     return None if platform == "cpu" else min(steps_between_checks, _MOST_STEPS_PER_TURN)
 
@@ -105,8 +105,8 @@ def begin(
     start_amplitude: Array,
     start: Start,
     *,
-    watches_strain: bool,
-) -> tuple[Array, Batch]:
+    watches_gate: bool,
+) -> tuple[Array, BatchState]:
     """The members' keys and first states. `cell_keys` has a single row when the cells share their noise."""
     keys = jax.vmap(jax.vmap(fold_in, (None, 0)), (0, None))(cell_keys, members)
     rows, key_axis = (keys[0], None) if len(keys) == 1 else (keys, 0)
@@ -114,12 +114,14 @@ def begin(
     over_cells = jax.vmap(over_members, (scheme_axis(scheme), 0, key_axis, 0, None))
     state = over_cells(scheme, params, rows, start_amplitude, start)
     running = jnp.full((len(start_amplitude), len(members)), RUNNING, jnp.int32)
-    strain = Strain(*jnp.zeros((3, *running.shape), scheme.dtype)) if watches_strain else None
+    gate_error = GateError(*jnp.zeros((3, *running.shape), scheme.dtype)) if watches_gate else None
     escaped_at = running if start.escaped is None else jnp.where(start.escaped, 0, running)
-    return keys, Batch(state, strain, escaped_at, running)
+    return keys, BatchState(state, gate_error, escaped_at, running)
 
 
-def advance(cells: Cells, batch: Batch, segments: Segments, *, plan: Plan) -> tuple[Batch, dict[str, Array]]:
+def advance(
+    cells: BatchConstants, batch: BatchState, segments: Segments, *, plan: Plan
+) -> tuple[BatchState, dict[str, Array]]:
     """Step through the segments. Returns the batch, and a record for each, zero where not asked for."""
     layout, arranged = plan.layout, plan.layout.arranged(cells)
 
@@ -127,7 +129,7 @@ def advance(cells: Cells, batch: Batch, segments: Segments, *, plan: Plan) -> tu
         inputs = {name: table[step - segments.first[0]] for name, table in segments.inputs.items()}
         return _Drawn(layout.noise(cells, step), inputs)
 
-    def given(drawn: _Drawn) -> Cells:
+    def given(drawn: _Drawn) -> BatchConstants:
         return arranged._replace(params={**arranged.params, **drawn.inputs})
 
     def one_step(state: State, drawn: _Drawn) -> State:
@@ -141,16 +143,16 @@ def advance(cells: Cells, batch: Batch, segments: Segments, *, plan: Plan) -> tu
     def sample(state: State, drawn: _Drawn) -> dict[str, Array]:
         return {SAMPLES: over_batch(lambda member: member.w)(layout.unfolded(cells, state))}
 
-    def one_segment(index: Array, carry: tuple[Batch, _Drawn, list]) -> tuple[Batch, _Drawn, list]:
+    def one_segment(index: Array, carry: tuple[BatchState, _Drawn, list]) -> tuple[BatchState, _Drawn, list]:
         batch, drawn, records = carry
         first, last = segments.first[index], segments.last[index]
         # Once every member is frozen there is nothing to step.
         stop = jnp.where((batch.escaped_at == RUNNING).any(), last, first)
-        if plan.steps_per_turn is None:
+        if plan.steps_per_loop is None:
             moved, drawn = _singly(first, stop, one_step, draw, batch.state, drawn)
         else:
             moved, drawn = (
-                _in_turns(first, stop, one_step, draw, batch.state, plan.steps_per_turn),
+                _in_turns(first, stop, one_step, draw, batch.state, plan.steps_per_loop),
                 draw(stop),
             )
         batch = _checked(layout, given(drawn), batch, moved, drawn.noise, last, segments.check[index])
@@ -203,25 +205,31 @@ def _in_turns(first: Array, last: Array, step: Step, draw: Draw, state: State, l
 
 
 def _checked(
-    layout: SitesLast, cells: Cells, before: Batch, moved: State, noise: Array, step: Array, check: Array
-) -> Batch:
+    layout: SitesLast,
+    cells: BatchConstants,
+    before: BatchState,
+    moved: State,
+    noise: Array,
+    step: Array,
+    check: Array,
+) -> BatchState:
     """Keep escaped members where they were, and at a check mark those that have escaped or become NaN."""
     running = before.escaped_at == RUNNING
     limit = ESCAPE_AMPLITUDE[cells.scheme.dtype]
     peak = layout.peak(cells, noise, moved, limit)
-    counts, strain = check & running, before.strain
-    if strain is not None:
+    counts, gate_error = check & running, before.gate_error
+    if gate_error is not None:
         inhibition, is_unresolved = layout.apply(_strain_at_sites, cells, noise, moved)
-        now = Strain(
-            jnp.maximum(strain.largest_inhibition, layout.over_sites(jnp.max, inhibition)),
-            strain.unresolved
+        now = GateError(
+            jnp.maximum(gate_error.largest_inhibition, layout.over_sites(jnp.max, inhibition)),
+            gate_error.unresolved
             + layout.over_sites(jnp.sum, is_unresolved).astype(peak.dtype) / cells.scheme.sites,
-            strain.checks + 1,
+            gate_error.checks + 1,
         )
-        strain = jax.tree.map(partial(jnp.where, counts), now, strain)
+        gate_error = jax.tree.map(partial(jnp.where, counts), now, gate_error)
     return before._replace(
         state=layout.where(running, moved, before.state),
-        strain=strain,
+        gate_error=gate_error,
         escaped_at=jnp.where(counts & (peak > limit), step, before.escaped_at),
         failed_at=jnp.where(counts & jnp.isinf(peak), step, before.failed_at),
     )

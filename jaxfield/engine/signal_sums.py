@@ -8,17 +8,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxfield.engine.tasks import Arrays, Block
+from jaxfield.engine.tasks import Arrays, BatchTask
 from jaxfield.measures.signals import SIGNALS, VOLTAGES, Sampling, Window
 
 Sums = dict[str, dict[str, Any]]
 
 
-def sampled_steps(block: Block) -> NDArray[np.int64]:
+def sampled_steps(task: BatchTask) -> NDArray[np.int64]:
     """The steps at which every site is read."""
-    if not (sampling := block.clock.sampling):
+    if not (sampling := task.time_grid.sampling):
         return np.empty(0, np.int64)
-    return sampling.all_steps if VOLTAGES in block.settings.signals else sampling.late_steps
+    return sampling.all_steps if VOLTAGES in task.settings.signals else sampling.late_steps
 
 
 def _shapes(names: tuple[str, ...], sites: int, sampling: Sampling) -> Sums:
@@ -32,17 +32,17 @@ def values_in_sums(names: tuple[str, ...], sites: int, sampling: Sampling) -> in
     )
 
 
-def first_sums(block: Block) -> Sums | None:
+def first_sums(task: BatchTask) -> Sums | None:
     """Zeros, or None without signals."""
-    if not (sampling := block.clock.sampling):
+    if not (sampling := task.time_grid.sampling):
         return None
-    dtypes = {False: block.settings.dtype, True: np.result_type(block.settings.dtype, np.complex64)}
+    dtypes = {False: task.settings.dtype, True: np.result_type(task.settings.dtype, np.complex64)}
     return {
         name: {
-            key: np.zeros((*block.shape[:2], *shape), dtypes[is_complex])
+            key: np.zeros((*task.shape[:2], *shape), dtypes[is_complex])
             for key, (shape, is_complex) in sums.items()
         }
-        for name, sums in _shapes(block.settings.signals, block.fields[0].sites, sampling).items()
+        for name, sums in _shapes(task.settings.signals, task.fields[0].sites, sampling).items()
     }
 
 
@@ -56,23 +56,23 @@ def with_samples(sums: Sums, samples: Array, bases: Array, window: Window) -> Su
     return jax.vmap(jax.vmap(of_a_member, (0, 1, None)), (0, 1, 0))(sums, samples, bases)
 
 
-def voltages(block: Block, samples: NDArray) -> Arrays:
+def voltages(task: BatchTask, samples: NDArray) -> Arrays:
     """E and I of the members that keep their trajectories, as (member, sample, site)."""
-    cells, members = np.nonzero(block.keeps_trajectory)
+    cells, members = np.nonzero(task.keeps_trajectory)
     w = samples[:, cells, members].swapaxes(0, 1)
-    both = np.einsum("ij,j...->i...", block.fields[0].pair.basis, [w.real, w.imag])
-    return dict(zip("EI", both.astype(block.settings.dtype), strict=True))
+    both = np.einsum("ij,j...->i...", task.fields[0].pair.basis, [w.real, w.imag])
+    return dict(zip("EI", both.astype(task.settings.dtype), strict=True))
 
 
-def signal_results(block: Block, sums: Sums | None, escaped: NDArray[np.bool_]) -> Arrays:
+def signal_results(task: BatchTask, sums: Sums | None, escaped: NDArray[np.bool_]) -> Arrays:
     """Each signal's summaries, and for a run the signal too. A member that escaped has NaN."""
-    results, sampling = {}, block.clock.sampling
+    results, sampling = {}, task.time_grid.sampling
     for name, each in (sums or {}).items():
         assert sampling
         with np.errstate(all="ignore"):
             values = np.where(escaped[..., None, None], np.nan, SIGNALS[name].result(each, sampling))
             for summary in SIGNALS[name].summaries:
                 results[summary.name] = np.where(escaped, np.nan, summary.of(values, sampling))
-        if block.settings.kept_records:
+        if task.settings.kept_records:
             results[name] = values
     return results

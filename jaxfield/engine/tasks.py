@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from jaxfield.model.field import Field
 from jaxfield.problem.config import Settings
 from jaxfield.problem.inhibition import Inhibition
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.start import Start
-from jaxfield.problem.time_grid import Clock
+from jaxfield.problem.time_grid import TimeGrid
 from jaxfield.schemes.noise import seed_key
 
 Arrays = dict[str, NDArray]
@@ -65,7 +65,7 @@ class Computed(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Block:
+class BatchTask:
     """Cells × members, computed from start to finish as one batch of the size `shape`, which may pad them.
 
     Attributes:
@@ -77,7 +77,7 @@ class Block:
 
     settings: Settings
     inhibition: Inhibition
-    clock: Clock
+    time_grid: TimeGrid
     shape: BatchShape
     fields: tuple[Field, ...]
     params: Arrays
@@ -89,25 +89,27 @@ class Block:
     keeps_trajectory: NDArray[np.bool_]
 
     @classmethod
-    def of(cls, job: Job, tile: Tile, trajectories: int = 0) -> "Block":
+    def of(cls, problem: Problem, tile: Tile, trajectories: int = 0) -> "BatchTask":
         """The work for a tile. The job's first `trajectories` members keep theirs."""
-        grid, cells, places = job.grid, tile.cells, np.array(tile.members)
-        gate, values = job.gates[grid.gates_of(cells)[0]], grid.values_of(cells)
+        grid, cells, places = problem.grid, tile.cells, np.array(tile.members)
+        gate, values = problem.gates[grid.gates_of(cells)[0]], grid.values_of(cells)
         fields = tuple(grid.variants[variant] for variant in grid.variants_of(cells))
-        scheme_parameters = job.own_scheme.parameters if job.own_scheme else ()
-        seed, stimulus = job.settings.seed, job.settings.stimulus
+        scheme_parameters = problem.own_scheme.parameters if problem.own_scheme else ()
+        seed, stimulus = problem.settings.seed, problem.settings.stimulus
         return cls(
-            settings=job.settings,
+            settings=problem.settings,
             inhibition=gate,
-            clock=job.clock(fields[0], gate),
+            time_grid=problem.time_grid(fields[0], gate),
             shape=tile.shape,
             fields=fields,
             params={name: values[name] for name in ("delta", *gate.parameters, *scheme_parameters)},
             stimulus_values={name: values[name] for name in (stimulus.parameters if stimulus else ())},
             start_amplitude=values["start_amplitude"],
-            cell_keys=grid.independent_keys(cells, seed) if job.independent_cells else seed_key(seed)[None],
-            member_numbers=job.member_numbers(places),
-            start=(job.start or Start()).of_members(places),
+            cell_keys=grid.independent_keys(cells, seed)
+            if problem.independent_cells
+            else seed_key(seed)[None],
+            member_numbers=problem.member_numbers(places),
+            start=(problem.start or Start()).of_members(places),
             keeps_trajectory=np.broadcast_to(places < trajectories, (len(cells), len(places))),
         )
 
@@ -116,7 +118,7 @@ class Block:
         """The cells and members that were asked for."""
         return len(self.fields), len(self.member_numbers)
 
-    def part(self, cells: slice, members: slice, shape: BatchShape) -> "Block":
+    def part(self, cells: slice, members: slice, shape: BatchShape) -> "BatchTask":
         """Some of the cells and members, as a block of another shape."""
         return replace(
             self,

@@ -12,7 +12,7 @@ import jax
 
 from jaxfield.engine.computing import compute
 from jaxfield.engine.machine import describe_devices, environment
-from jaxfield.engine.stepper import JobControl
+from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Computed, Task
 from jaxfield.measures.host import usable_cores
 
@@ -63,7 +63,7 @@ def _has_failed(future: "Future[Computed]") -> bool:
 @contextmanager
 def local_workers(report: Report) -> Iterator[Workers]:
     """A thread for each GPU, or for each CPU core, since XLA gives a loop like this only one."""
-    devices, control, mine = jax.local_devices(), JobControl(report), threading.local()
+    devices, control, mine = jax.local_devices(), Control(report), threading.local()
     count = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 0)
     turns = cycle(devices)
     threads = ThreadPoolExecutor(count, "jaxfield", initializer=lambda: setattr(mine, "device", next(turns)))

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxfield.precision import computing_in
-from jaxfield.validation import InputError, refuse_masked, shown
+from jaxfield.validation import InputError, refuse_masked, short_repr
 
 _VALUES_PER_CALL = 2**17
 
@@ -32,7 +32,7 @@ def over_last_axis(name: str, measure: Callable[[jax.Array], Any], values: Any) 
     except ValueError as error:
         raise InputError(f"{name} must be a rectangular array. Give series of one length.") from error
     if array.ndim == 0 or jnp.issubdtype(array.dtype, jnp.complexfloating) or array.dtype.kind in "OSUMm":
-        raise InputError(f"{name} must be an array of real numbers, got {shown(values)}. Give a series.")
+        raise InputError(f"{name} must be an array of real numbers, got {short_repr(values)}. Give a series.")
     if isinstance(array, jax.Array):
         return measure(array if array.dtype in (jnp.float32, jnp.float64) else array.astype(float))
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.model.coupling import distances
-from jaxfield.validation import InputError, shown, whole_number
+from jaxfield.validation import InputError, short_repr, whole_number
 
 
 class SpatialOrder(NamedTuple):
@@ -38,7 +38,9 @@ def spatial_order(phase: Any, shape: tuple[int, ...] | None = None) -> SpatialOr
     """
     if shape is not None:
         if not isinstance(shape, tuple | list):
-            raise InputError(f"shape must be (rows, columns), got {shown(shape)}. Give the field's shape.")
+            raise InputError(
+                f"shape must be (rows, columns), got {short_repr(shape)}. Give the field's shape."
+            )
         shape = tuple(whole_number("Each side of shape", side, at_least=1) for side in shape)
     return over_last_axis("phase", lambda radians: _order_of_radians(radians, shape), phase)
 

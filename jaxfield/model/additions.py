@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfield.model.coupling import MOST_NETWORK_SITES, Coupling, Lattice, Weights, whole_matrix
 from jaxfield.readers.matrices import label_text, labelled_matrix, places_by_label, square_matrix
-from jaxfield.validation import InputError, number, refuse_masked, shown, warn
+from jaxfield.validation import InputError, number, refuse_masked, short_repr, warn
 
 # `replace` takes these too, but they can't be axes.
 ARRAYS = ("lengths", "labels")
@@ -148,10 +148,12 @@ def _detuning(name: str, value: Any) -> float | Weights:
     try:
         hertz = np.asarray(value, float).ravel()
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must hold numbers, got {shown(value)}. Give one for each site.") from error
+        raise InputError(
+            f"{name} must hold numbers, got {short_repr(value)}. Give one for each site."
+        ) from error
     if not hertz.size or not np.isfinite(hertz).all():
         raise InputError(
-            f"{name} must hold finite numbers, got {shown(value)}. Give one for each site, in Hz."
+            f"{name} must hold finite numbers, got {short_repr(value)}. Give one for each site, in Hz."
         )
     return Weights(hertz)
 
@@ -169,7 +171,9 @@ def _labels(name: str, value: Any) -> tuple[str, ...] | None:
     if value is None:
         return None
     if isinstance(value, str | set | frozenset) or not isinstance(value, Iterable):
-        raise InputError(f"{name} must be a list, got {shown(value)}. Give a name for each site, in order.")
+        raise InputError(
+            f"{name} must be a list, got {short_repr(value)}. Give a name for each site, in order."
+        )
     return tuple(map(label_text, value))
 
 

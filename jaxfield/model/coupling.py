@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError, choice, number, refuse_masked, shown, whole_number
+from jaxfield.validation import InputError, choice, number, refuse_masked, short_repr, whole_number
 
 _LARGEST_WEIGHT = 1e30
 
@@ -233,7 +233,7 @@ def sheet_shape(shape: Any) -> tuple[int, ...]:
     """(rows, columns), from those or from the side of a square."""
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
     if len(sides) != 2:
-        raise InputError(f"shape must be (rows, columns), got {shown(shape)}. Give two numbers.")
+        raise InputError(f"shape must be (rows, columns), got {short_repr(shape)}. Give two numbers.")
     return sides
 
 

@@ -30,7 +30,7 @@ from jaxfield.model.coupling import (
 from jaxfield.model.delays import Connections
 from jaxfield.model.pair import EIPair, changed_pair
 from jaxfield.readers.matrices import labelled_matrix, normalized
-from jaxfield.validation import InputError, number, one_line, shown, suggestion
+from jaxfield.validation import InputError, number, one_line, short_repr, suggestion
 
 Kernel = Callable[[NDArray[np.float64]], ArrayLike]
 _MOST_SITES_IN_A_MATRIX = 16_384
@@ -364,13 +364,15 @@ class Field:
                 plain = {"weights": Weights.from_plain(plain), "strength": plain.get("strength", 1.0)}
             coupling = kind(**plain)
         except (ValueError, KeyError, TypeError, AttributeError, zlib.error) as error:
-            raise InputError(f"{shown(text)} is not a field. Give the text from Field.to_json.") from error
+            raise InputError(
+                f"{short_repr(text)} is not a field. Give the text from Field.to_json."
+            ) from error
         return cls._named(coupling, name, pair, name, **added)
 
 
 def _checked_pair(pair: object) -> EIPair:
     if not isinstance(pair, EIPair):
-        raise InputError(f"pair must be an EIPair, got {shown(pair)}. Make one with EIPair(...).")
+        raise InputError(f"pair must be an EIPair, got {short_repr(pair)}. Make one with EIPair(...).")
     return pair
 
 
@@ -424,5 +426,5 @@ def as_field(field: object) -> Field:
     if isinstance(field, str):
         return Field.ring(field)
     if not isinstance(field, Field):
-        raise InputError(f"field must be a Field, got {shown(field)}. Make one with Field.ring('A').")
+        raise InputError(f"field must be a Field, got {short_repr(field)}. Make one with Field.ring('A').")
     return field

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class StatefulGate:
     def __post_init__(self) -> None:
         for name, function in vars(self).items():
             if not callable(function):
-                raise InputError(f"{name} must be a function, got {shown(function)}. Give one.")
+                raise InputError(f"{name} must be a function, got {short_repr(function)}. Give one.")
 
 
 Gate = Callable[..., Array] | StatefulGate
@@ -192,7 +192,9 @@ def constant_level(gate: Gate) -> float | None:
 def checked_gate(inhibition: object) -> Gate:
     """`inhibition`, if it is a gate of either kind."""
     if not (callable(inhibition) or isinstance(inhibition, StatefulGate)):
-        raise InputError(f"inhibition must be a gate, got {shown(inhibition)}. Give one, such as jf.binary.")
+        raise InputError(
+            f"inhibition must be a gate, got {short_repr(inhibition)}. Give one, such as jf.binary."
+        )
     return inhibition
 
 
@@ -223,7 +225,7 @@ def respond(
     else:
         level = gate(amplitude, **keywords)
     if getattr(level, "shape", None) != amplitude.shape or jnp.iscomplexobj(level):
-        got = f"{level.dtype}{list(level.shape)}" if hasattr(level, "shape") else shown(level)
+        got = f"{level.dtype}{list(level.shape)}" if hasattr(level, "shape") else short_repr(level)
         raise InputError(
             f"The gate must return a real array of shape {amplitude.shape}, one value for each site, got "
             f"{got}. Use jnp.full_like(amplitude, g) for a value that all sites share."

@@ -12,7 +12,7 @@ from jaxfield.plots.style import axis_label, check_content
 from jaxfield.problem.config import summaries
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import event_definitions, fields_of
-from jaxfield.results.probabilities import looks_of
+from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
 from jaxfield.validation import InputError, choice
 
@@ -95,6 +95,6 @@ def _means(sweep: xr.Dataset, name: str) -> xr.Dataset:
     """A member that is NaN makes its cell's mean NaN, so that none is left out unseen."""
     values = sweep[name].transpose(..., "member")
     present = sweep["final_median_amplitude"].transpose(*values.dims).notnull().values
-    columns = mean_interval(values.values, present, looks_of(sweep).risk(present.sum(-1)))
+    columns = mean_interval(values.values, present, stopping_rule_of(sweep).alpha(present.sum(-1)))
     cells = values.isel(member=0, drop=True)
     return xr.Dataset({key: cells.copy(data=column) for key, column in zip(_ENDS, columns, strict=True)})

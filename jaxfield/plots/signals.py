@@ -19,7 +19,7 @@ from jaxfield.plots.style import (
 from jaxfield.plots.trajectories import chosen_member
 from jaxfield.problem.config import signal_names
 from jaxfield.results.labels import labels_of
-from jaxfield.stats.intervals import Looks, mean_interval
+from jaxfield.stats.intervals import StoppingRule, mean_interval
 from jaxfield.validation import InputError, choice, whole_number
 
 _OF_PAIRS = {"phase_locking": ("viridis", 0), "amplitude_correlation": ("RdBu_r", -1)}
@@ -77,7 +77,7 @@ def power(run: xr.Dataset, site: int | str | None = None, *, ax: Axes | None = N
     values = spectra.transpose("hertz", "member").values
     present = np.ones(values.shape, bool)
     mean, low, high = mean_interval(
-        values, present, Looks.for_width(None, values.shape[1]).risk(present.sum(-1))
+        values, present, StoppingRule.for_width(None, values.shape[1]).alpha(present.sum(-1))
     )
     ax = axes(ax)
     colour = next_colour(ax)

@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from jaxfield.results.labels import parameter_names
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 # From the colour-blind-safe palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -104,5 +104,5 @@ def check_content(result: Any, *contents: str) -> None:
     if found not in contents:
         maker = {"run": "simulate", "calibration": "calibrate", "tail": "rare"}.get(contents[0], contents[0])
         raise InputError(
-            f"This figure needs a {contents[0]}, got {found or shown(result)}. Give a result of {maker}."
+            f"This figure needs a {contents[0]}, got {found or short_repr(result)}. Give a result of {maker}."
         )

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxfield.model.pair import EIPair
 from jaxfield.plots.style import check_content
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 _RECORDS_PER_CYCLE = 8
 
@@ -20,7 +20,7 @@ def chosen_member(run: xr.Dataset, member: int | None) -> int:
     if member is not None and member not in numbers:
         raise InputError(
             f"member must be one of the run's {len(numbers)}, from {numbers.min()} to {numbers.max()}, "
-            f"got {shown(member)}. Give one of those."
+            f"got {short_repr(member)}. Give one of those."
         )
     return int(numbers[0]) if member is None else member
 
@@ -35,7 +35,8 @@ def trajectory(run: xr.Dataset, name: str, member: int | None) -> xr.DataArray:
         )
     if name not in run or member not in run["trajectory"]:
         raise InputError(
-            f"The run kept no trajectory for member {shown(member)}. Give trajectories above that number."
+            f"The run kept no trajectory for member {short_repr(member)}. "
+            "Give trajectories above that number."
         )
     return run[name].sel(trajectory=member).transpose("time", "site")
 

@@ -14,11 +14,11 @@ from jaxfield.measures.signals import LONGEST_INTERVAL, SIGNALS, VOLTAGES, Sampl
 from jaxfield.model.field import Field, additions_of, fastest_growth
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.stimulus import Stimulus
-from jaxfield.problem.time_grid import JUDGED_TIMES, Clock, steps_meeting, steps_of
+from jaxfield.problem.time_grid import JUDGED_TIMES, TimeGrid, steps_meeting, steps_of
 from jaxfield.schemes.base import Method, Scheme
 from jaxfield.schemes.cartesian_explicit import is_exact
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, choice, number, shown, whole_number
+from jaxfield.validation import InputError, choice, number, short_repr, whole_number
 
 Attributes = dict[str, str | float]
 # The rules by which members are stepped and judged. A folder keeps those that it began with.
@@ -115,7 +115,7 @@ class Settings:
             self.method.build_exact is not None and not self.stimulus and is_exact(field, inhibition.function)
         )
 
-    def clock(self, field: Field, inhibition: Inhibition) -> Clock:
+    def time_grid(self, field: Field, inhibition: Inhibition) -> TimeGrid:
         """The steps for this field and gate. They never depend on δ or on any other cell."""
         safe_time = _GROWTH_BETWEEN_CHECKS / max(fastest_growth(field), 1e-30)
         judged = JUDGED_TIMES if self.rules > 1 else self.records
@@ -126,7 +126,7 @@ class Settings:
         else:
             steps = self._steps(inhibition)
         most_between_checks = min(_MOST_STEPS_BETWEEN_CHECKS, math.ceil(steps / judged))
-        return Clock(
+        return TimeGrid(
             duration=self.duration,
             steps=steps,
             judged_times=min(judged, steps),
@@ -215,7 +215,7 @@ def checked_entropy_options(options: object) -> EntropyOptions:
     """From a dict, or None."""
     if not isinstance(options, Mapping | None):
         raise InputError(
-            f"entropy_options must be a dict, got {shown(options)}. Give one such as {{'m': 2}}."
+            f"entropy_options must be a dict, got {short_repr(options)}. Give one such as {{'m': 2}}."
         )
     return EntropyOptions.checked(**(options or {}))
 

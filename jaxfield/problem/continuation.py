@@ -26,7 +26,7 @@ from jaxfield.schemes.cartesian_explicit import EXPLICIT
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.delayed import history_slots
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, number, shown, warn
+from jaxfield.validation import InputError, number, short_repr, warn
 
 _FINAL_STATE = ("final_amplitude", "final_phase", "escape_time")
 _FINAL_EXTRAS = ("final_memory", "final_scheme_state", "final_history")
@@ -37,7 +37,9 @@ def checked_run(start: xr.Dataset) -> xr.Dataset:
     """The run with its members along the first axis, even if a single one was selected."""
     is_run = "steps" in start.attrs and all(name in start for name in _FINAL_STATE)
     if not is_run or "member" not in start.coords or "site" not in start.dims:
-        raise InputError(f"start must be a run with its members, got {shown(start)}. Give simulate's result.")
+        raise InputError(
+            f"start must be a run with its members, got {short_repr(start)}. Give simulate's result."
+        )
     state = start[[name for name in (*_FINAL_STATE, *_FINAL_EXTRAS) if name in start]]
     return (state if "member" in state.dims else state.expand_dims("member")).transpose("member", ...)
 
@@ -184,7 +186,7 @@ def start_of(run: xr.Dataset, settings: Settings, gate: Inhibition, grid: Grid, 
 
 def _history(run: xr.Dataset, settings: Settings, gate: Inhibition, field: Field) -> NDArray | None:
     """The run's history, if these delays can go on from it."""
-    dt = settings.clock(field, gate).dt
+    dt = settings.time_grid(field, gate).dt
     if not (slots := history_slots(field, dt)):
         return None
     held = run.get("final_history")

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.conditions import Condition, Numbers, Truth
-from jaxfield.validation import InputError, identifier, number, shown, suggestion
+from jaxfield.validation import InputError, identifier, number, short_repr, suggestion
 
 _TRIAL_MEMBERS = 6
 
@@ -133,7 +133,7 @@ def checked_event(
         return TextEvent(name, Condition.parsed(f"The event {name!r}", definition, numbers, flags))
     if not callable(definition):
         raise InputError(
-            f"The event {name!r} must be text or a function, got {shown(definition)}. "
+            f"The event {name!r} must be text or a function, got {short_repr(definition)}. "
             "Give, say, 'late_order > 0.5 and bounded'."
         )
     event = FunctionEvent(name, definition)
@@ -163,14 +163,14 @@ class Cutoffs:
 
 
 @dataclass(frozen=True)
-class Judging:
+class EventSet:
     """`events` starts with the built-in ones. Each may use the flags of those before it."""
 
     cutoffs: Cutoffs
     events: tuple[Event, ...]
 
     @classmethod
-    def checked(cls, cutoffs: Cutoffs, events: object, numbers: Collection[str]) -> "Judging":
+    def checked(cls, cutoffs: Cutoffs, events: object, numbers: Collection[str]) -> "EventSet":
         """`events` is a dict or None. They may use `numbers`, which are a member's or its cell's."""
         names, flags = [*numbers, *asdict(cutoffs)], ["escaped", "patterned"]
         checked: list[Event] = []
@@ -185,7 +185,7 @@ class Judging:
     @classmethod
     def of_text(
         cls, cutoffs: Cutoffs, definitions: Mapping[str, object], numbers: Collection[str]
-    ) -> "Judging":
+    ) -> "EventSet":
         """With those of a result's events that can still be judged. None stands for a lost function."""
         kept: dict[str, object] = {}
         for name, definition in definitions.items():
@@ -204,12 +204,12 @@ class Judging:
         """The text of each of the user's events, or None for a function."""
         return {event.name: event.definition for event in self.own_events}
 
-    def without_network_events(self) -> "Judging":
+    def without_network_events(self) -> "EventSet":
         """As under the first rules, where they had no part in stopping a cell."""
         kept = (
             event for event in self.events if (event.name, event.definition) not in NETWORK_EVENTS.items()
         )
-        return Judging(self.cutoffs, tuple(kept))
+        return EventSet(self.cutoffs, tuple(kept))
 
     def attributes(self) -> dict[str, str | float]:
         """As a result records them."""
@@ -233,7 +233,8 @@ def named_events(events: object) -> dict[str, object]:
     """The argument `events`, which is a dict or None."""
     if not isinstance(events, Mapping | None):
         raise InputError(
-            f"events must be a dict, got {shown(events)}. Give, say, {{'locked': 'late_synchrony > 0.8'}}."
+            f"events must be a dict, got {short_repr(events)}. "
+            f"Give, say, {{'locked': 'late_synchrony > 0.8'}}."
         )
     return dict(events or {})
 

@@ -68,7 +68,7 @@ _PLAIN_CONSTANTS = (0.0, 0.5, 1.0, 2.0)
 
 
 @dataclass(frozen=True)
-class Program:
+class Fingerprint:
     """A traced function.
 
     Attributes:
@@ -93,12 +93,12 @@ class Program:
         return _POINTWISE.issuperset(self.operations) and not has_arrays and not self.has_effects
 
 
-def program_of(function: Callable[..., Any], *arguments: Any) -> Program:
+def fingerprint_of(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
     """Trace `function` with these abstract arguments."""
     traced, graph = jax.make_jaxpr(function)(*arguments), _Graph()
     root = graph.of_function(traced)
     needed = graph.needed_for(root)
-    return Program(
+    return Fingerprint(
         checksum=root,
         constants=tuple(sorted({graph.constants[node] for node in needed & graph.constants.keys()})),
         operations=tuple(sorted(graph.operations[node] for node in needed & graph.operations.keys())),

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxfield.precision import computing_in
-from jaxfield.problem.fingerprint import Program
+from jaxfield.problem.fingerprint import Fingerprint
 from jaxfield.validation import InputError
 
 Shape = tuple[int, ...]
@@ -21,7 +21,7 @@ _BY_KEYWORD = (_Parameter.POSITIONAL_OR_KEYWORD, _Parameter.KEYWORD_ONLY)
 _BY_POSITION = (_Parameter.POSITIONAL_ONLY, _Parameter.POSITIONAL_OR_KEYWORD)
 
 
-class Examinable(Protocol):
+class Fingerprintable(Protocol):
     """A function that a folder must be able to tell from another."""
 
     @property
@@ -30,7 +30,7 @@ class Examinable(Protocol):
     @property
     def parameters(self) -> tuple[str, ...]: ...
 
-    def program(self, shape: Shape, dtype: str) -> Program:
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
         """What it computes on a field of this shape."""
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
@@ -87,7 +87,7 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(function, "__name__", type(function).__name__)
 
 
-def identity_of(programs: Iterable[Program]) -> str:
+def identity_of(programs: Iterable[Fingerprint]) -> str:
     """Text that is equal only where a compiled program can be shared."""
     return " ".join(
         uuid.uuid4().hex if program.is_opaque or program.has_effects else program.checksum

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.model.field import Field, additions_of, is_lattice
-from jaxfield.validation import InputError, number, refuse_masked, shown, whole_number
+from jaxfield.validation import InputError, number, refuse_masked, short_repr, whole_number
 
 MOST_CELLS = 10**6
 MOST_FIELDS = 20_000
@@ -213,7 +213,7 @@ def listed(name: str, value: Any) -> list[object]:
     if not is_axis(value):
         return [value]
     if isinstance(value, set | frozenset):
-        raise InputError(f"{name} must have an order, got the set {shown(value)}. Give a list.")
+        raise InputError(f"{name} must have an order, got the set {short_repr(value)}. Give a list.")
     if hasattr(value, "shape"):
         refuse_masked(name, value)
         value = np.asarray(value).tolist()

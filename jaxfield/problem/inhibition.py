@@ -23,7 +23,7 @@ from jaxfield.model.gates import (
     rule_of,
 )
 from jaxfield.problem.call import RESERVED
-from jaxfield.problem.fingerprint import Program, program_of
+from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import (
     Keywords,
     KnownFunction,
@@ -84,7 +84,7 @@ class Inhibition:
         programs = [self.program(shape, dtype) for shape in shapes]
         return replace(self, identity=identity_of(programs), is_pointwise=self._broadcasts(programs, dtype))
 
-    def _broadcasts(self, programs: list[Program], dtype: str) -> bool:
+    def _broadcasts(self, programs: list[Fingerprint], dtype: str) -> bool:
         """Whether the gate is pointwise, and does just the same to a whole batch with a row of parameters."""
         if (
             isinstance(self.function, StatefulGate)
@@ -96,7 +96,7 @@ class Inhibition:
         batch, row = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((3, 7, 11, 5), (1, 1, 1, 5)))
         try:
             with tracing(self.name, dtype):
-                whole = program_of(
+                whole = fingerprint_of(
                     lambda z, values: respond(self.gate, z, None, 0.0, values)[0],
                     batch,
                     dict.fromkeys(self.parameters, row),
@@ -132,7 +132,7 @@ class Inhibition:
             return StatefulGate(KnownFunction(self.function.init, self.identity), rule)
         return rule
 
-    def program(self, shape: Shape, dtype: str) -> Program:
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
         def first_step(amplitude: jax.Array, dt: jax.Array, values: Mapping[str, jax.Array]) -> Any:
             memory = first_memory(self.gate, amplitude)
             return memory, respond(self.gate, amplitude, memory, dt, values)
@@ -140,7 +140,7 @@ class Inhibition:
         scalar, amplitude = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
         with tracing(f"The gate {self.name!r}", dtype):
             values = dict.fromkeys([*self.parameters, *["time"] * self.takes_time], scalar)
-            return program_of(first_step, amplitude, scalar, values)
+            return fingerprint_of(first_step, amplitude, scalar, values)
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """g. For a gate with a memory, its mean over ever longer steps while the amplitudes move along."""

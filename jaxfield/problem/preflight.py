@@ -15,10 +15,10 @@ from jaxfield.precision import computing_in
 from jaxfield.problem.config import ESCAPE_AMPLITUDE
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.inhibition import Inhibition, keywords_of
-from jaxfield.problem.problem import Job, shapes_of
+from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.stimulus import STIMULUS_DTYPE
 from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
-from jaxfield.schemes.forcing import Quadrature, kicks
+from jaxfield.schemes.forcing import Quadrature, forcing
 from jaxfield.validation import InputError, warn
 
 # The usual cut-off, as a share of what noise scores with the usual options.
@@ -27,48 +27,54 @@ _LARGEST_LIKELY_NORM = 1000
 _STIMULUS_VALUES_TRIED = 2 * 10**7
 
 
-def check_job(job: Job) -> None:
+def run_preflight_checks(problem: Problem) -> None:
     """Every question calls this, so that all give the same warnings."""
-    _check_lengths(job)
-    _check_steps(job)
-    _check_values(job)
-    if job.grid.field_parameters:
+    _check_lengths(problem)
+    _check_steps(problem)
+    _check_values(problem)
+    if problem.grid.field_parameters:
         # The result will need them, and with delays they can be out of reach.
-        _ = job.grid.growth_rates
-    _warn_of_idle_arguments(job)
-    _warn_of_scales(job)
-    _check_stimulus(job)
-    warn_of_cutoff(job.judging.cutoffs.entropy_cutoff, job.settings.entropy, shapes_of(job.grid))
+        _ = problem.grid.growth_rates
+    _warn_of_idle_arguments(problem)
+    _warn_of_scales(problem)
+    _check_stimulus(problem)
+    warn_of_cutoff(
+        problem.event_set.cutoffs.entropy_cutoff, problem.settings.entropy, shapes_of(problem.grid)
+    )
 
 
-def _check_lengths(job: Job) -> None:
-    m = job.settings.entropy.m
-    for field in job.grid.variants:
+def _check_lengths(problem: Problem) -> None:
+    m = problem.settings.entropy.m
+    for field in problem.grid.variants:
         if is_lattice(field) and (line := min(field.shape)) < m + 2:
             raise InputError(
                 f"Entropy with m={m} needs {m + 2} sites in a line, got {line}. Give more sites or a lower m."
             )
 
 
-def _largest_delta(job: Job, field: Field) -> float:
+def _largest_delta(problem: Problem, field: Field) -> float:
     return (
-        job.grid.largest["delta"] if "delta" in job.grid.values else field.delta_for(job.grid.least["bound"])
+        problem.grid.largest["delta"]
+        if "delta" in problem.grid.values
+        else field.delta_for(problem.grid.least["bound"])
     )
 
 
-def _check_steps(job: Job) -> None:
+def _check_steps(problem: Problem) -> None:
     """Refuse a step that is unstable, and warn once, of the worst, if it is too long to be accurate."""
-    findings = [_fastest_rate(job, field, gate) for field in job.grid.variants for gate in job.gates]
+    findings = [
+        _fastest_rate(problem, field, gate) for field in problem.grid.variants for gate in problem.gates
+    ]
     excess, message = max(findings)
     if round(excess, 9) > 1:
         warn(message)
 
 
-def _fastest_rate(job: Job, field: Field, gate: Inhibition) -> tuple[float, str]:
+def _fastest_rate(problem: Problem, field: Field, gate: Inhibition) -> tuple[float, str]:
     """The step as a multiple of the longest accurate one, and the warning to give if that is above 1."""
-    method, dt = job.settings.method_for(gate), job.clock(field, gate).dt
+    method, dt = problem.settings.method_for(gate), problem.time_grid(field, gate).dt
     accurate = method.accurate_rate_times_step
-    if accurate is None or job.settings.is_exact(field, gate):
+    if accurate is None or problem.settings.is_exact(field, gate):
         return 0.0, ""
     additions, norm = additions_of(field), coupling_norm(field)
     rates = {
@@ -77,11 +83,11 @@ def _fastest_rate(job: Job, field: Field, gate: Inhibition) -> tuple[float, str]
         "2π·detuning": math.tau * np.abs(additions.hertz).max(),
     }
     if gate.level != 0:
-        rates["delta"] = _largest_delta(job, field)
+        rates["delta"] = _largest_delta(problem, field)
     name, rate = max(rates.items(), key=lambda item: item[1])
     finding = f"{name}·dt is {rate * dt:.3g} ({name} = {rate:g} /s, dt = {dt:g} s)"
     # Lengthening a default step never makes it an error.
-    step = min(dt, job.settings.dt or method.shortest_default_step or dt)
+    step = min(dt, problem.settings.dt or method.shortest_default_step or dt)
     is_unstable = rate * step >= 1 and (not method.decays_exactly or fastest_growth(field) * step >= 1)
     if is_unstable or (history_slots(field, dt) and norm * dt > STABLE_RATE_TIMES_STEP):
         remedy = f"Give dt={0.9 * accurate / rate:.1g} or less."
@@ -92,30 +98,30 @@ def _fastest_rate(job: Job, field: Field, gate: Inhibition) -> tuple[float, str]
                 f"{remedy.lower()}"
             )
         raise InputError(f"{finding}, at which the steps are unstable. {remedy}")
-    risk = f"Above {accurate} the step can bias amplitudes by over 1 %."
-    return rate * dt / accurate, f"{finding}. {risk} Give a dt of at most {accurate / rate:.3g}."
+    alpha = f"Above {accurate} the step can bias amplitudes by over 1 %."
+    return rate * dt / accurate, f"{finding}. {alpha} Give a dt of at most {accurate / rate:.3g}."
 
 
-def _check_values(job: Job) -> None:
-    limit, largest = ESCAPE_AMPLITUDE[job.settings.dtype], job.grid.largest["start_amplitude"]
+def _check_values(problem: Problem) -> None:
+    limit, largest = ESCAPE_AMPLITUDE[problem.settings.dtype], problem.grid.largest["start_amplitude"]
     if largest >= limit:
         raise InputError(
             f"start_amplitude must be below {limit:g}, where a member counts as escaped, got "
             f"{largest:g}. Give a smaller one."
         )
-    for gate in job.gates:
+    for gate in problem.gates:
         declared = built_in(gate.function)
         for name in set(declared.positive if declared else ()) & set(gate.parameters):
-            if job.grid.least[name] <= 0:
+            if problem.grid.least[name] <= 0:
                 raise InputError(
-                    f"{name} must be above 0, got {job.grid.least[name]:g}. Give a larger value."
+                    f"{name} must be above 0, got {problem.grid.least[name]:g}. Give a larger value."
                 )
 
 
-def _warn_of_idle_arguments(job: Job) -> None:
-    if any(each.has_distances and not each.speed for each in map(additions_of, job.grid.variants)):
+def _warn_of_idle_arguments(problem: Problem) -> None:
+    if any(each.has_distances and not each.speed for each in map(additions_of, problem.grid.variants)):
         warn("The field has lengths or a spacing but no speed, so it has no delays. Give speed, in m/s.")
-    for gate in job.gates:
+    for gate in problem.gates:
         is_bound = "time" in getattr(rule_of(gate.function), "keywords", {})
         keywords = keywords_of(gate.function)
         if (
@@ -127,68 +133,74 @@ def _warn_of_idle_arguments(job: Job) -> None:
                 f"The gate {gate.name!r} keeps its default for time. To give it the run's time, remove the "
                 "default."
             )
-    largest, name = job.grid.largest, job.gates[0].name
-    if all(gate.level == 0 for gate in job.gates) and largest.get("delta", True):
+    largest, name = problem.grid.largest, problem.gates[0].name
+    if all(gate.level == 0 for gate in problem.gates) and largest.get("delta", True):
         warn(
             f"delta and bound have no effect with the inhibition {name!r}. To use them, give an inhibition "
             "such as 'static' or 'binary'."
         )
-    if all(gate.level is not None for gate in job.gates) and largest.get("threshold"):
+    if all(gate.level is not None for gate in problem.gates) and largest.get("threshold"):
         warn(
             f"threshold has no effect with the inhibition {name!r}. To use it, give an inhibition such as "
             "'binary' or 'saturation'."
         )
 
 
-def _check_stimulus(job: Job) -> None:
+def _check_stimulus(problem: Problem) -> None:
     """In the first and the last cell, compare its integral with one from three times as many points."""
-    if not (stimulus := job.settings.stimulus):
+    if not (stimulus := problem.settings.stimulus):
         return
-    field, integrated = job.grid.variants[0], jax.jit(partial(kicks, stimulus=stimulus.function))
-    clock = max((job.clock(field, gate) for gate in job.gates), key=lambda clock: clock.dt)
+    field, integrated = problem.grid.variants[0], jax.jit(partial(forcing, stimulus=stimulus.function))
+    time_grid = max(
+        (problem.time_grid(field, gate) for gate in problem.gates), key=lambda time_grid: time_grid.dt
+    )
     rules = [
-        Quadrature.of(field.pair, clock.dt, has_edges=stimulus.has_edges, parts=parts) for parts in (1, 3)
+        Quadrature.of(field.pair, time_grid.dt, has_edges=stimulus.has_edges, parts=parts) for parts in (1, 3)
     ]
     affordable = _STIMULUS_VALUES_TRIED // len(rules[1].times) // (1 if stimulus.is_uniform else field.sites)
-    starts = clock.time(np.arange(0, clock.steps, math.ceil(clock.steps / max(affordable, 1))))
-    for cell in {0, job.grid.size - 1}:
-        of_cell = job.grid.values_of(np.array([cell]))
+    starts = time_grid.time(np.arange(0, time_grid.steps, math.ceil(time_grid.steps / max(affordable, 1))))
+    for cell in {0, problem.grid.size - 1}:
+        of_cell = problem.grid.values_of(np.array([cell]))
         values = {name: float(of_cell[name][0]) for name in stimulus.parameters}
         with computing_in(STIMULUS_DTYPE):
             coarse, fine = (np.asarray(integrated(starts, rule, values)) for rule in rules)
         if np.abs(coarse - fine).sum() > 0.01 * np.abs(fine).sum():
             warn(
-                f"The stimulus {stimulus.name!r} changes too fast for steps of {clock.dt:g} s, and its "
-                f"effect is off by over 1 %. Shorten dt until this warning goes: try {clock.dt / 10:.1g}."
+                f"The stimulus {stimulus.name!r} changes too fast for steps of {time_grid.dt:g} s, and its "
+                f"effect is off by over 1 %. Shorten dt until this warning goes: try {time_grid.dt / 10:.1g}."
             )
             return
 
 
-def _warn_of_scales(job: Job) -> None:
-    ceiling, plastic = job.judging.cutoffs.ceiling, [gate for gate in job.gates if gate.level is None]
-    sizes = {"start_amplitude": job.grid.largest["start_amplitude"]}
-    if plastic and "threshold" in job.grid.values:
-        sizes["threshold"] = job.grid.largest["threshold"]
+def _warn_of_scales(problem: Problem) -> None:
+    ceiling, plastic = (
+        problem.event_set.cutoffs.ceiling,
+        [gate for gate in problem.gates if gate.level is None],
+    )
+    sizes = {"start_amplitude": problem.grid.largest["start_amplitude"]}
+    if plastic and "threshold" in problem.grid.values:
+        sizes["threshold"] = problem.grid.largest["threshold"]
     for name, size in sizes.items():
         if size >= ceiling / 2:
             warn(
                 f"{name}={size:g} is so near the ceiling, {ceiling:g}, that 'bounded' says little. "
                 f"Raise the ceiling to {10 * size:g} or more."
             )
-    if "threshold" in sizes and not job.own_scheme and any(built_in(gate.function) for gate in plastic):
-        noise = min(_amplitude_of_noise(job, field) for field in job.grid.variants)
+    if "threshold" in sizes and not problem.own_scheme and any(built_in(gate.function) for gate in plastic):
+        noise = min(_amplitude_of_noise(problem, field) for field in problem.grid.variants)
         if 0 < sizes["threshold"] < noise / 10:
             warn(
                 f"threshold={sizes['threshold']:g} is far below the amplitude that noise alone gives under "
-                f"the scheme {job.settings.method.name!r}, about {noise:.2g}, so the gate is always fully "
+                f"the scheme {problem.settings.method.name!r}, about {noise:.2g}, so the gate is always "
+                "fully "
                 f"on. Thresholds that matter there start near {noise:.1g}."
             )
 
 
-def _amplitude_of_noise(job: Job, field: Field) -> float:
+def _amplitude_of_noise(problem: Problem, field: Field) -> float:
     """That of an uncoupled site under full inhibition."""
-    size = job.settings.method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
-    decay = field.pair.damping + _largest_delta(job, field)
+    size = problem.settings.method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
+    decay = field.pair.damping + _largest_delta(problem, field)
     return size / math.sqrt(2 * decay) if decay > 0 else 0.0
 
 

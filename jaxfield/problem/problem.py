@@ -25,7 +25,7 @@ from jaxfield.problem.continuation import Continuation, start_of
 from jaxfield.problem.events import (
     NETWORK_EVENTS,
     Cutoffs,
-    Judging,
+    EventSet,
     check_no_clash,
     event_variables,
     named_events,
@@ -36,17 +36,17 @@ from jaxfield.problem.inhibition import Inhibition, is_gate_axis, named_gates
 from jaxfield.problem.routing import Routed, routed
 from jaxfield.problem.start import Start, checked_start, rows_given
 from jaxfield.problem.stimulus import Stimulus
-from jaxfield.problem.time_grid import MOST_STEPS, Clock
+from jaxfield.problem.time_grid import MOST_STEPS, TimeGrid
 from jaxfield.problem.user_measures import UsersMeasure, checked_measures
 from jaxfield.problem.user_scheme import UsersScheme, built_in_method
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import InputError, number, shown, switch, whole_number
+from jaxfield.validation import InputError, number, short_repr, switch, whole_number
 
 USUAL_MEMBERS = 64
 
 
 @dataclass(frozen=True, kw_only=True)
-class Job:
+class Problem:
     """`gates` are in the order of the grid's. `insist` lets a folder go on where it can't tell a function."""
 
     settings: Settings
@@ -54,7 +54,7 @@ class Job:
     gates: tuple[Inhibition, ...]
     own_scheme: UsersScheme | None
     own_measures: tuple[UsersMeasure, ...]
-    judging: Judging
+    event_set: EventSet
     members: int
     start: Start | None
     continuation: Continuation
@@ -64,7 +64,7 @@ class Job:
     progress: bool | None
 
     @classmethod
-    def checked(cls, arguments: Arguments, *, is_one_run: bool = False, field_axes: bool = True) -> "Job":
+    def checked(cls, arguments: Arguments, *, is_one_run: bool = False, field_axes: bool = True) -> "Problem":
         """One run keeps its records, has no axes and may go on from an earlier run."""
         fields = [as_field(each) for each in listed("field", arguments.field)]
         functions, dtype = named_gates(arguments.inhibition), dtype_name(arguments.dtype)
@@ -104,10 +104,10 @@ class Job:
         _check_scheme_takes(settings, grid)
         numbers = event_numbers(settings.attributes(gates), grid)
         usual_events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
-        judging = Judging.checked(
+        event_set = EventSet.checked(
             cutoffs, usual_events | named_events(keywords.for_run.get("events")), numbers
         )
-        _check_names(settings, grid, judging)
+        _check_names(settings, grid, event_set)
 
         usual_members = rows_given(arguments.start, shapes[0]) or USUAL_MEMBERS
         members = whole_number(
@@ -128,7 +128,7 @@ class Job:
             gates=tuple(gates),
             own_scheme=own_scheme,
             own_measures=own_measures,
-            judging=judging,
+            event_set=event_set,
             members=members,
             start=start,
             continuation=continuation,
@@ -138,19 +138,19 @@ class Job:
             progress=None if progress is None else switch("progress", progress),
         )
 
-    def under(self, rules: int) -> "Job":
+    def under(self, rules: int) -> "Problem":
         """The same job under the rules of an older folder."""
-        judging = self.judging if rules > 1 else self.judging.without_network_events()
-        return replace(self, settings=self.settings.under(rules), judging=judging)
+        event_set = self.event_set if rules > 1 else self.event_set.without_network_events()
+        return replace(self, settings=self.settings.under(rules), event_set=event_set)
 
-    def clock(self, field: Field, gate: Inhibition) -> Clock:
+    def time_grid(self, field: Field, gate: Inhibition) -> TimeGrid:
         """The steps for this field and gate, after those of any earlier run."""
-        clock, earlier = self.settings.clock(field, gate), self.continuation
-        if earlier.first_step + clock.steps > MOST_STEPS:
+        time_grid, earlier = self.settings.time_grid(field, gate), self.continuation
+        if earlier.first_step + time_grid.steps > MOST_STEPS:
             raise InputError(
                 f"With start's, the steps would pass the limit of {MOST_STEPS:,}. Shorten duration."
             )
-        return replace(clock, first_step=earlier.first_step, start_time=earlier.start_time)
+        return replace(time_grid, first_step=earlier.first_step, start_time=earlier.start_time)
 
     def member_numbers(self, places: NDArray) -> NDArray:
         """The numbers, and so the noise, of the members at these places."""
@@ -208,7 +208,8 @@ def _strength(arguments: Arguments, gates: list[Inhibition]) -> dict[str, Any]:
     """Whichever of δ and Λ* was given."""
     if arguments.delta is not None and arguments.bound is not None:
         raise InputError(
-            f"delta={shown(arguments.delta)} and bound={shown(arguments.bound)} both set the inhibition's "
+            f"delta={short_repr(arguments.delta)} and bound={short_repr(arguments.bound)} both set the "
+            "inhibition's "
             "strength (delta = growth rate − bound). Give one of them."
         )
     if arguments.bound is not None:
@@ -234,7 +235,7 @@ def _check_scheme_takes(settings: Settings, grid: Grid) -> None:
     settings.method.check_takes([*["stimulus"] * bool(settings.stimulus), *sorted(added)])
 
 
-def _check_names(settings: Settings, grid: Grid, judging: Judging) -> None:
+def _check_names(settings: Settings, grid: Grid, event_set: EventSet) -> None:
     """Refuse a measure or an event whose variables would replace others."""
     new = [
         (name, f"The measure {measure.name!r}")
@@ -243,7 +244,7 @@ def _check_names(settings: Settings, grid: Grid, judging: Judging) -> None:
     ]
     new += [
         (name, f"The event {event.name!r}")
-        for event in judging.own_events
+        for event in event_set.own_events
         for name in event_variables(event.name)
     ]
     of_signals = [summary.name for signal in SIGNALS.values() for summary in signal.summaries]

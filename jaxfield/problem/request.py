@@ -8,12 +8,12 @@ from typing import Any
 
 from jaxfield.model.field import Field
 from jaxfield.problem.config import Attributes, member_variables
-from jaxfield.problem.events import Cutoffs, Judging
+from jaxfield.problem.events import Cutoffs, EventSet
 from jaxfield.problem.grid import Grid
-from jaxfield.problem.problem import Job, event_numbers
+from jaxfield.problem.problem import Problem, event_numbers
 from jaxfield.problem.start import Start
-from jaxfield.rare_events.spec import POPULATION_VARIABLES, Rarity
-from jaxfield.stats.intervals import Looks
+from jaxfield.rare_events.spec import POPULATION_VARIABLES, RareEventSpec
+from jaxfield.stats.intervals import StoppingRule
 
 # What json.loads gives.
 Plain = dict[str, Any]
@@ -48,27 +48,27 @@ class Request:
     grid: Grid
     members: int
     ci_width: float | None
-    judging: Judging
+    event_set: EventSet
     start: Start | None
-    search_looks: Looks | None = None
+    search_looks: StoppingRule | None = None
     relative_error: float | None = None
 
     @classmethod
-    def of(cls, job: Job, ci_width: float | None, search_looks: Looks | None) -> "Request":
-        settings = job.attributes() | {"independent_cells": int(job.independent_cells)}
-        if job.start:
-            settings["start_checksum"] = job.start.checksum
+    def of(cls, problem: Problem, ci_width: float | None, search_looks: StoppingRule | None) -> "Request":
+        settings = problem.attributes() | {"independent_cells": int(problem.independent_cells)}
+        if problem.start:
+            settings["start_checksum"] = problem.start.checksum
         return cls(
             settings=settings,
-            grid=job.grid,
-            members=job.members,
+            grid=problem.grid,
+            members=problem.members,
             ci_width=ci_width,
-            judging=job.judging,
-            start=job.start,
+            event_set=problem.event_set,
+            start=problem.start,
             search_looks=search_looks,
         )
 
-    def of_a_rare_event(self, rarity: Rarity, relative_error: float) -> "Request":
+    def of_a_rare_event(self, rarity: RareEventSpec, relative_error: float) -> "Request":
         """The same cells, as populations."""
         return replace(self, settings=self.settings | rarity.attributes(), relative_error=relative_error)
 
@@ -78,14 +78,14 @@ class Request:
         return list(POPULATION_VARIABLES) if self.relative_error else member_variables(self.settings)
 
     @cached_property
-    def looks(self) -> Looks:
-        return self.search_looks or Looks.for_width(self.ci_width, self.members)
+    def looks(self) -> StoppingRule:
+        return self.search_looks or StoppingRule.for_width(self.ci_width, self.members)
 
     @cached_property
     def name(self) -> str:
         """The same for two requests that need the same members. Judging matters only to early stopping."""
-        events = [self.judging.definitions] if self.judging.own_events else []
-        stopping = self.ci_width and [self.ci_width, asdict(self.judging.cutoffs), *events]
+        events = [self.event_set.definitions] if self.event_set.own_events else []
+        stopping = self.ci_width and [self.ci_width, asdict(self.event_set.cutoffs), *events]
         return digest([self.grid.labels, self.members, stopping])
 
     def to_plain(self) -> Plain:
@@ -99,8 +99,8 @@ class Request:
             "field_parameters": [list(each) for each in self.grid.field_parameters.items()],
             "members": self.members,
             "ci_width": self.ci_width,
-            **asdict(self.judging.cutoffs),
-            "events": [list(each) for each in self.judging.definitions.items()],
+            **asdict(self.event_set.cutoffs),
+            "events": [list(each) for each in self.event_set.definitions.items()],
             "search_looks": self.search_looks and self.search_looks.to_plain(),
             "relative_error": self.relative_error,
         }
@@ -119,8 +119,8 @@ class Request:
             grid=grid,
             members=plain["members"],
             ci_width=plain["ci_width"],
-            judging=Judging.of_text(cutoffs, dict(plain["events"]), numbers),
+            event_set=EventSet.of_text(cutoffs, dict(plain["events"]), numbers),
             start=start,
-            search_looks=plain["search_looks"] and Looks.from_plain(plain["search_looks"]),
+            search_looks=plain["search_looks"] and StoppingRule.from_plain(plain["search_looks"]),
             relative_error=plain.get("relative_error"),
         )

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfield.problem.config import ESCAPE_AMPLITUDE
 from jaxfield.problem.functions import Shape
-from jaxfield.validation import InputError, choice, refuse_masked, shown
+from jaxfield.validation import InputError, choice, refuse_masked, short_repr
 
 
 class Start(NamedTuple):
@@ -69,7 +69,7 @@ def checked_start(start: object, shapes: Sequence[Shape], members: int, dtype: s
         )
     if not isinstance(start, Mapping) or not start:
         raise InputError(
-            f"start must be a run or a dict of arrays, got {shown(start)}. Give "
+            f"start must be a run or a dict of arrays, got {short_repr(start)}. Give "
             "{'amplitude': z, 'phase': theta}."
         )
     if len(shapes) > 1:
@@ -98,7 +98,9 @@ def _array(name: str, value: object) -> NDArray:
     except ValueError as error:
         raise InputError(f"{name} is ragged. Give rows of one length.") from error
     if array.dtype.kind not in "iuf" or not np.isfinite(array).all():
-        raise InputError(f"{name} must hold finite real numbers, got {shown(value)}. Give an array of them.")
+        raise InputError(
+            f"{name} must hold finite real numbers, got {short_repr(value)}. Give an array of them."
+        )
     return array.astype(float)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.problem.call import RESERVED
-from jaxfield.problem.fingerprint import Program, program_of
+from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import (
     Keywords,
     KnownFunction,
@@ -20,7 +20,7 @@ from jaxfield.problem.functions import (
     probe_time,
     tracing,
 )
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 # A stimulus is always computed in float64, since float32 can't tell the time late in a long run.
 STIMULUS_DTYPE = "float64"
@@ -51,7 +51,7 @@ class Stimulus:
     def checked(cls, function: object, given: Collection[str], shapes: Iterable[Shape]) -> "Stimulus":
         if not callable(function):
             raise InputError(
-                f"stimulus must be a function of time, got {shown(function)}. Give, say, "
+                f"stimulus must be a function of time, got {short_repr(function)}. Give, say, "
                 "lambda time, size: size * jnp.cos(437.7 * time)."
             )
         name, keywords = name_of(function), keywords_of_stimulus(function)
@@ -79,7 +79,7 @@ class Stimulus:
     def _value(self, time: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         return jnp.asarray(self.function(time, **values))
 
-    def program(self, shape: Shape, dtype: str) -> Program:
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
         def checked_value(time: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
             value = self._value(time, values)
             if value.shape not in ((), (1,), shape, (math.prod(shape),)) or jnp.iscomplexobj(value):
@@ -91,7 +91,7 @@ class Stimulus:
             return value
 
         with tracing(f"The stimulus {self.name!r}", STIMULUS_DTYPE):
-            return program_of(checked_value, *self._abstract_arguments())
+            return fingerprint_of(checked_value, *self._abstract_arguments())
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         return self._value(probe_time(amplitude), values).astype(amplitude.dtype).ravel()

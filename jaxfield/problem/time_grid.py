@@ -28,7 +28,7 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Clock:
+class TimeGrid:
     """`steps` equal steps over `duration`. It is judged and recorded at the start and so many times after."""
 
     duration: float

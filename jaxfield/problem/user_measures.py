@@ -10,12 +10,12 @@ import jax.numpy as jnp
 
 from jaxfield.measures.built_in import Measure, MemberState, users_measure
 from jaxfield.model.gates import first_memory
-from jaxfield.problem.fingerprint import Program, program_of
+from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import KnownFunction, Shape, identity_of, scattered, tracing
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.schemes.custom import first_sites
-from jaxfield.validation import InputError, identifier, shown
+from jaxfield.validation import InputError, identifier, short_repr
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +33,10 @@ class UsersMeasure:
         programs = (self._program(shape, dtype, gate) for shape in shapes for gate in self.gates)
         return users_measure(self.name, KnownFunction(self.function, identity_of(programs)))
 
-    def program(self, shape: Shape, dtype: str) -> Program:
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
         return self._program(shape, dtype, self.gates[0])
 
-    def _program(self, shape: Shape, dtype: str, gate: Inhibition) -> Program:
+    def _program(self, shape: Shape, dtype: str, gate: Inhibition) -> Fingerprint:
         def measured(
             amplitude: jax.Array, phase: jax.Array, inhibition: jax.Array, own: Any, memory: Any
         ) -> Any:
@@ -55,7 +55,7 @@ class UsersMeasure:
         own = self.scheme and self.scheme.abstract_state(shape, dtype)
         with tracing(f"The measure {self.name!r}", dtype):
             memory = jax.eval_shape(lambda amplitude: first_memory(gate.gate, amplitude), sites)
-            return program_of(measured, sites, sites, sites, own, memory)
+            return fingerprint_of(measured, sites, sites, sites, own, memory)
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         phase, level = (jnp.asarray(scattered(len(amplitude), math.sqrt(n)), amplitude.dtype) for n in (2, 3))
@@ -73,7 +73,7 @@ class UsersMeasure:
         value = self.function(state)
         is_single = isinstance(value, int | float) or getattr(value, "shape", None) == ()
         if not is_single or jnp.iscomplexobj(value):
-            got = f"{value.dtype}{list(value.shape)}" if hasattr(value, "shape") else shown(value)
+            got = f"{value.dtype}{list(value.shape)}" if hasattr(value, "shape") else short_repr(value)
             raise InputError(
                 f"The measure {self.name!r} must return one real number, got {got}. Take a mean or a "
                 "maximum, or give a measure for each number."
@@ -89,7 +89,7 @@ def checked_measures(
         return ()
     if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):
         raise InputError(
-            f"measures must be a dict of functions, got {shown(measures)}. Give, say, "
+            f"measures must be a dict of functions, got {short_repr(measures)}. Give, say, "
             "{'peak': lambda state: state.amplitude.max()}."
         )
     return tuple(

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxfield.model.pair import EIPair
-from jaxfield.problem.fingerprint import Program, program_of
+from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import (
     Keywords,
     KnownFunction,
@@ -82,7 +82,7 @@ class UsersScheme:
         with tracing(f"The init of the scheme {self.name!r}", dtype):
             return jax.eval_shape(lambda *arrays: first_sites(self.scheme.init, *arrays), sites, sites)
 
-    def program(self, shape: Shape, dtype: str) -> Program:
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
         def everything(state: Any, arrays: list[jax.Array], dt: jax.Array, pair: Any, values: Any) -> Any:
             amplitude, phase, first_noise, second_noise, coupling, inhibition = arrays
             model = Model(dt, SimpleNamespace(**pair), lambda x: coupling * x, lambda z: inhibition * z)
@@ -93,7 +93,9 @@ class UsersScheme:
         scalar, sites = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
         state, values = self.abstract_state(shape, dtype), dict.fromkeys(self.parameters, scalar)
         with tracing(f"The scheme {self.name!r}", dtype):
-            return program_of(everything, state, [sites] * 6, scalar, pair_numbers(EIPair(), dtype), values)
+            return fingerprint_of(
+                everything, state, [sites] * 6, scalar, pair_numbers(EIPair(), dtype), values
+            )
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """The amplitudes after one step on a fixed ring."""

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import stdtrit
 
-from jaxfield.stats.intervals import RISK
+from jaxfield.stats.intervals import ALPHA
 
 FIRST_LOOK = 16
 # With fewer than this carrying the estimate, its spread says little of what was missed.
@@ -60,8 +60,8 @@ def skewed_interval(estimates: NDArray) -> tuple[float, float]:
         return 0.0, math.nan
     drawn = (estimates / tail.estimate)[np.random.default_rng(0).integers(count, size=(_RESAMPLES, count))]
     errors = np.maximum(drawn.std(-1, ddof=1) / math.sqrt(count), 1e-30)
-    lowest, highest = np.quantile((drawn.mean(-1) - 1) / errors, [RISK / 2, 1 - RISK / 2])
-    factor = math.exp(stdtrit(count - 1, 1 - RISK / 2) * tail.relative_error)
+    lowest, highest = np.quantile((drawn.mean(-1) - 1) / errors, [ALPHA / 2, 1 - ALPHA / 2])
+    factor = math.exp(stdtrit(count - 1, 1 - ALPHA / 2) * tail.relative_error)
     low = min(1 / factor, 1 - highest * tail.relative_error)
     high = max(factor, 1 - lowest * tail.relative_error)
     return max(tail.estimate * float(low), 0.0), min(tail.estimate * float(high), 1.0)

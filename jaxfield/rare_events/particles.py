@@ -16,9 +16,9 @@ from scipy.special import logsumexp, softmax
 
 from jaxfield.engine import program
 from jaxfield.engine.compiling import call
-from jaxfield.engine.stepper import JobControl, Stepper
+from jaxfield.engine.stepper import Control, Stepper
 from jaxfield.engine.summaries import outcomes
-from jaxfield.engine.tasks import Arrays, Block
+from jaxfield.engine.tasks import Arrays, BatchTask
 from jaxfield.rare_events.spec import Score
 
 # Resampling adds noise of its own, so it waits until the effective share of members is below this.
@@ -39,10 +39,10 @@ class Tilt:
     forecast: NDArray | None = None
     level: float = np.inf
 
-    def gains(self, block: Block) -> NDArray:
+    def gains(self, block: BatchTask) -> NDArray:
         """The weight of the score's measure at each judged time."""
-        steps = block.clock.judged_steps()
-        counts = np.isin(steps, block.clock.late_steps() if self.score.is_late else steps[-1:])
+        steps = block.time_grid.judged_steps()
+        counts = np.isin(steps, block.time_grid.late_steps() if self.score.is_late else steps[-1:])
         return self.score.sign * counts / counts.sum()
 
 
@@ -78,13 +78,13 @@ def as_matrix(values: Arrays) -> NDArray:
     return np.stack([*columns, np.ones_like(columns[0])], axis=-1)
 
 
-def _resampled(batch: program.Batch, parents: jax.Array) -> program.Batch:
+def _resampled(batch: program.BatchState, parents: jax.Array) -> program.BatchState:
     return jax.tree.map(lambda values: values[:, parents], batch)
 
 
 def _stages(stepper: Stepper, keeps_frames: bool) -> Iterator[tuple[Arrays, Arrays]]:
     """The one cell's measures at each judged time, and its states if they are wanted."""
-    judged = set(stepper.block.clock.judged_steps().tolist())
+    judged = set(stepper.task.time_grid.judged_steps().tolist())
     for step, recorded in stepper.calls(judged):
         if step in judged:
             state = stepper.arrays() if keeps_frames else {}
@@ -93,11 +93,11 @@ def _stages(stepper: Stepper, keeps_frames: bool) -> Iterator[tuple[Arrays, Arra
 
 
 def evolved(
-    block: Block,
+    block: BatchTask,
     size: int,
     tilt: Tilt,
     device: jax.Device,
-    control: JobControl,
+    control: Control,
     *,
     keeps_frames: bool = False,
 ) -> Populations:
@@ -215,21 +215,21 @@ def _slopes(inputs: NDArray, target: NDArray) -> NDArray:
 
 
 def next_strength(
-    strength: float, scores: NDArray, log_weights: NDArray, hits: NDArray[np.bool_], spread: float
+    strength: float, scores: NDArray, log_weights: NDArray, successes: NDArray[np.bool_], spread: float
 ) -> float:
     """The strength at which the typical member would score as those with the event do.
 
     `log_weights` take the pilot's members back to an untilted ensemble, whose scores have this `spread`.
     """
-    if hits.mean() >= _NEAREST_SHARE:
-        aim = softmax(log_weights[hits]) @ scores[hits]
+    if successes.mean() >= _NEAREST_SHARE:
+        aim = softmax(log_weights[successes]) @ scores[successes]
     else:
         aim = np.quantile(scores, 1 - _NEAREST_SHARE)
     # A population lags behind its weights, which alone would therefore ask for too little.
     least = (
         strength / 2
-        if hits.mean() > TOO_MANY_HITS
-        else strength * (1 if hits.mean() >= ENOUGH_HITS else _LEAST_GROWTH)
+        if successes.mean() > TOO_MANY_HITS
+        else strength * (1 if successes.mean() >= ENOUGH_HITS else _LEAST_GROWTH)
     )
     candidates = np.linspace(least, least + _MOST_SPREADS_A_ROUND / max(spread, scores.std()), 201)
     typical = softmax(log_weights + candidates[:, None] * scores, axis=-1) @ scores

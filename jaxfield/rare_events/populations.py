@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
 from jaxfield.engine.computing import compute
-from jaxfield.engine.stepper import JobControl
-from jaxfield.engine.tasks import Arrays, BatchShape, Block, Computed
+from jaxfield.engine.stepper import Control
+from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
 from jaxfield.measures.built_in import Measure
 from jaxfield.precision import computing_in
 from jaxfield.rare_events.particles import (
@@ -22,7 +22,7 @@ from jaxfield.rare_events.particles import (
     forecast,
     next_strength,
 )
-from jaxfield.rare_events.spec import Rarity, Route, Score
+from jaxfield.rare_events.spec import RareEventSpec, Route, Score
 
 # Each route has its own range of member numbers, and the pilots another, so that none shares noise.
 MEMBERS_OF_A_ROUTE = 2**29
@@ -45,9 +45,9 @@ class PopulationTask:
         pilots: How many the tilts took.
     """
 
-    block: Block
+    block: BatchTask
     values: dict[str, NDArray]
-    rarity: Rarity
+    rarity: RareEventSpec
     populations: range
     tilts: tuple[Tilt, ...] = ()
     pilots: int = 0
@@ -58,7 +58,7 @@ class PopulationTask:
         return 1, len(self.populations) * self.rarity.members * len(self.rarity.routes)
 
     def run(
-        self, first_member: int, count: int, tilt: Tilt, device: jax.Device, control: JobControl
+        self, first_member: int, count: int, tilt: Tilt, device: jax.Device, control: Control
     ) -> Populations:
         """So many populations, whose members are numbered from `first_member`."""
         members = count * self.rarity.members
@@ -73,12 +73,14 @@ class PopulationTask:
 
     def flags(self, route: Route, ended: Populations) -> list[NDArray[np.bool_]]:
         """Whether each of the route's conditions is met by each member."""
-        truths = self.rarity.judging.truths(self.values | ended.numbers, np.ones(ended.founders.shape, bool))
+        truths = self.rarity.event_set.truths(
+            self.values | ended.numbers, np.ones(ended.founders.shape, bool)
+        )
         return [truths[name].holds == holds for name, holds in route.flags]
 
 
 @compute.register
-def _compute(task: PopulationTask, device: jax.Device, control: JobControl) -> Computed:
+def _compute(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
     with computing_in(task.block.settings.dtype), jax.default_device(device):
         return _estimates(task, device, control) if task.tilts else _pilots(task, device, control)
 
@@ -93,7 +95,7 @@ def with_tilts(task: PopulationTask, found: Computed) -> PopulationTask:
     return replace(task, tilts=tilts, pilots=int(found.arrays["pilots"].sum()))
 
 
-def _pilots(task: PopulationTask, device: jax.Device, control: JobControl) -> Computed:
+def _pilots(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
     routes = task.rarity.routes
     found = [
         _piloted(task, route, _FIRST_PILOT + place * MEMBERS_OF_A_ROUTE, device, control)
@@ -112,7 +114,7 @@ def _pilots(task: PopulationTask, device: jax.Device, control: JobControl) -> Co
 
 
 def _piloted(
-    task: PopulationTask, route: Route, first: int, device: jax.Device, control: JobControl
+    task: PopulationTask, route: Route, first: int, device: jax.Device, control: Control
 ) -> tuple[Tilt, int]:
     """The tilt under which nearest to half of a pilot took this route, and how many pilots were run."""
     tilt, spread, tried = Tilt(route.scores[0]), 0.0, []
@@ -120,7 +122,7 @@ def _piloted(
     for count in range(1, _MOST_PILOTS + 1):
         ended = task.run(first + count * task.rarity.members, 1, tilt, device, control)
         flags = task.flags(route, ended)
-        hits = np.logical_and.reduce(flags)[0]
+        successes = np.logical_and.reduce(flags)[0]
         if count == 1:
             # Where each flag has a score, the rarer flag leads.
             tilt = Tilt(
@@ -130,13 +132,18 @@ def _piloted(
         spread, gains = spread or float(scores.std()), tilt.gains(task.block)
         if count == 1:
             tilt = replace(tilt, forecast=forecast(moves, tilt.score.measure, gains, 0.0))
-        tilt = replace(tilt, level=float(np.quantile(scores[hits], 0.25))) if hits.any() else tilt
-        tried.append((float(hits.mean()), tilt))
+        tilt = replace(tilt, level=float(np.quantile(scores[successes], 0.25))) if successes.any() else tilt
+        tried.append((float(successes.mean()), tilt))
         # A noisy score keeps the share of hits low, however hard the members are pushed.
         fair = sum(share >= _NOT_RARE for share, _ in tried)
-        if spread == 0 or (fair and count == 1) or ENOUGH_HITS <= hits.mean() <= TOO_MANY_HITS or fair > 2:
+        if (
+            spread == 0
+            or (fair and count == 1)
+            or ENOUGH_HITS <= successes.mean() <= TOO_MANY_HITS
+            or fair > 2
+        ):
             break
-        strength = next_strength(tilt.strength, scores, ended.log_weights[0], hits, spread)
+        strength = next_strength(tilt.strength, scores, ended.log_weights[0], successes, spread)
         tilt = replace(tilt, strength=strength, forecast=forecast(moves, tilt.score.measure, gains, strength))
     return min(reversed(tried), key=lambda each: abs(each[0] - 0.5))[1], count
 
@@ -147,22 +154,22 @@ def _scores(score: Score, ended: Populations) -> NDArray:
     return score.sign * np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def _estimates(task: PopulationTask, device: jax.Device, control: JobControl) -> Computed:
+def _estimates(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
     size, count = task.rarity.members, len(task.populations)
     firsts = (place * MEMBERS_OF_A_ROUTE + task.populations.start * size for place in range(len(task.tilts)))
     shares = np.repeat(np.where(np.array(task.populations) % 2, _GENTLER, 1), size)
     tilts = [replace(tilt, strength=tilt.strength * shares) for tilt in task.tilts]
     ended = [task.run(first, count, tilt, device, control) for first, tilt in zip(firsts, tilts, strict=True)]
-    hits = np.hstack(
+    successes = np.hstack(
         [np.logical_and.reduce(task.flags(*pair)) for pair in zip(task.rarity.routes, ended, strict=True)]
     )
-    log_weights = np.where(hits, np.hstack([each.log_weights for each in ended]), -np.inf)
+    log_weights = np.where(successes, np.hstack([each.log_weights for each in ended]), -np.inf)
     founders = np.hstack([each.founders + place * each.founders.size for place, each in enumerate(ended)])
     with np.errstate(divide="ignore", invalid="ignore"):
         arrays = {
             "log_estimate": logsumexp(log_weights, axis=-1) - np.log(size),
             "effective_members": np.nan_to_num(1 / (softmax(log_weights, axis=-1) ** 2).sum(-1)),
-            "ancestors": np.array([len(set(row[hit])) for row, hit in zip(founders, hits, strict=True)]),
+            "ancestors": np.array([len(set(row[hit])) for row, hit in zip(founders, successes, strict=True)]),
             "score_strength": np.full(count, max(tilt.strength for tilt in task.tilts)),
             "pilots": np.full(count, task.pilots),
         }
@@ -171,10 +178,10 @@ def _estimates(task: PopulationTask, device: jax.Device, control: JobControl) ->
             np.hstack([each.numbers["dt_needed"] for each in ended]), axis=-1
         )
     frames = {}
-    if task.trajectories and hits[0].any():
+    if task.trajectories and successes[0].any():
         # Members of one population are relatives, so it gives only one.
         member = np.random.default_rng(task.populations.start).choice(
-            hits.shape[1], p=softmax(log_weights[0])
+            successes.shape[1], p=softmax(log_weights[0])
         )
         frames = {name: x[member % size][None] for name, x in ended[member // size].frames.items()}
     dtype = task.block.settings.dtype

@@ -11,8 +11,8 @@ from jaxfield.measures.quantities import PROBABILITIES, with_interval
 from jaxfield.rare_events.estimates import Tail, halves_agree, looks_up_to, skewed_interval
 from jaxfield.results import labels
 from jaxfield.results.diagnostics import warn_of_hard_gates
-from jaxfield.results.member_table import Tally
-from jaxfield.stats.intervals import Looks
+from jaxfield.results.member_table import MemberTable
+from jaxfield.stats.intervals import StoppingRule
 from jaxfield.validation import warn
 
 _DESCRIPTIONS = {
@@ -40,38 +40,41 @@ _FINDINGS = {
 }
 
 
-def _estimates(tally: Tally, cell: int, populations: int) -> NDArray:
-    return np.exp(tally.numbers["log_estimate"][cell, :populations].astype(float))
+def _estimates(table: MemberTable, cell: int, populations: int) -> NDArray:
+    return np.exp(table.numbers["log_estimate"][cell, :populations].astype(float))
 
 
-def status_of(tally: Tally, cell: int, wanted_error: float) -> tuple[str, int]:
+def status_of(table: MemberTable, cell: int, wanted_error: float) -> tuple[str, int]:
     """Where the cell stands, and how many of its populations count."""
-    for look in (looks := looks_up_to(tally.request.members)):
-        if not tally.known[cell, :look].all():
-            return "unfinished", int(np.argmin(tally.known[cell]))
-        tail = Tail.of(_estimates(tally, cell, look))
+    for look in (looks := looks_up_to(table.request.members)):
+        if not table.known[cell, :look].all():
+            return "unfinished", int(np.argmin(table.known[cell]))
+        tail = Tail.of(_estimates(table, cell, look))
         if np.isnan(tail.estimate):
             return "not reached", look
-        is_trusted = tail.is_trusted(float(np.median(tally.numbers["effective_members"][cell, :look])))
-        is_trusted &= halves_agree(_estimates(tally, cell, look))
+        is_trusted = tail.is_trusted(float(np.median(table.numbers["effective_members"][cell, :look])))
+        is_trusted &= halves_agree(_estimates(table, cell, look))
         if is_trusted and tail.relative_error <= wanted_error:
             return "met", look
     return "budget spent" if is_trusted else "untrusted", looks[-1]
 
 
-def _row(tally: Tally, cell: int, wanted_error: float) -> dict[str, object]:
-    status, count = status_of(tally, cell, wanted_error)
-    settings, estimates = tally.request.settings, _estimates(tally, cell, count)
+def _row(table: MemberTable, cell: int, wanted_error: float) -> dict[str, object]:
+    status, count = status_of(table, cell, wanted_error)
+    settings, estimates = table.request.settings, _estimates(table, cell, count)
     tail, size, variable = Tail.of(estimates), int(settings["population_size"]), settings["rare_variable"]
     typical = {
-        name: float(np.median(x[cell, :count])) if count else np.nan for name, x in tally.numbers.items()
+        name: float(np.median(x[cell, :count])) if count else np.nan for name, x in table.numbers.items()
     }
     estimate, (low, high) = tail.estimate, skewed_interval(estimates)
-    if estimate > 0 and not tally.numbers["score_strength"][cell, :count].any() and settings["routes"] == 1:
+    if estimate > 0 and not table.numbers["score_strength"][cell, :count].any() and settings["routes"] == 1:
         # Nothing was pushed, so these are a sweep's members, and their count has an exact interval.
-        looks, hits = looks_up_to(tally.request.members), round(estimate * count * size)
-        risks = Looks(tuple(size * each for each in looks), (0.05 / len(looks),) * len(looks))
-        estimate, (low, high) = hits / (count * size), map(float, risks.interval(hits, count * size))
+        looks, successes = looks_up_to(table.request.members), round(estimate * count * size)
+        alphas = StoppingRule(tuple(size * each for each in looks), (0.05 / len(looks),) * len(looks))
+        estimate, (low, high) = (
+            successes / (count * size),
+            map(float, alphas.interval(successes, count * size)),
+        )
     return {
         f"{variable}": min(estimate, 1.0) if estimate > 0 else np.nan,
         f"{variable}_low": low,
@@ -86,11 +89,11 @@ def _row(tally: Tally, cell: int, wanted_error: float) -> dict[str, object]:
     }
 
 
-def tail_dataset(tally: Tally, provenance: Mapping[str, str | float]) -> xr.Dataset:
+def tail_dataset(table: MemberTable, provenance: Mapping[str, str | float]) -> xr.Dataset:
     """The result, finished or not."""
-    request, grid = tally.request, tally.request.grid
+    request, grid = table.request, table.request.grid
     wanted_error, variable = request.relative_error or 0.0, str(request.settings["rare_variable"])
-    rows = [_row(tally, cell, wanted_error) for cell in range(grid.size)]
+    rows = [_row(table, cell, wanted_error) for cell in range(grid.size)]
     title = PROBABILITIES.get(variable, f"P({variable.removeprefix('p_').replace('not_', 'not ')})")
     descriptions = _DESCRIPTIONS | {
         name: each.description for name, each in with_interval(variable, title).items()
@@ -101,13 +104,13 @@ def tail_dataset(tally: Tally, provenance: Mapping[str, str | float]) -> xr.Data
         )
         for name in rows[0]
     }
-    if "dt_needed" in tally.numbers:
+    if "dt_needed" in table.numbers:
         variables["dt_needed"] = xr.Variable(
-            grid.axes, np.fmin.reduce(tally.numbers["dt_needed"], -1).reshape(grid.shape)
+            grid.axes, np.fmin.reduce(table.numbers["dt_needed"], -1).reshape(grid.shape)
         )
     settings = request.settings | {"most_populations": request.members, "relative_error": wanted_error}
     attributes = labels.attributes("tail", grid, settings | dict(provenance))
-    return labels.described(xr.Dataset(variables, labels.coordinates(grid, settings), attributes))
+    return labels.add_descriptions(xr.Dataset(variables, labels.coordinates(grid, settings), attributes))
 
 
 def warn_of_tail(result: xr.Dataset) -> None:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 from jaxfield.measures.built_in import Summary
 from jaxfield.problem.config import Attributes, summaries
-from jaxfield.problem.events import BUILT_IN_EVENTS, NETWORK_EVENTS, Judging
-from jaxfield.validation import InputError, choice, shown
+from jaxfield.problem.events import BUILT_IN_EVENTS, NETWORK_EVENTS, EventSet
+from jaxfield.validation import InputError, choice, short_repr
 
 # The numbers that are kept of each population. The first is a logarithm, so that float32 can hold it.
 POPULATION_VARIABLES = ("log_estimate", "effective_members", "ancestors", "score_strength", "pilots")
@@ -38,7 +38,7 @@ class Score:
     def checked(cls, text: object, settings: Mapping[str, object]) -> "Score":
         if not isinstance(text, str):
             raise InputError(
-                f"score must be a function or a name, got {shown(text)}. Give, say, '-late_entropy'."
+                f"score must be a function or a name, got {short_repr(text)}. Give, say, '-late_entropy'."
             )
         text = text.strip().replace("−", "-")
         known = [
@@ -59,19 +59,19 @@ class Route:
 
 
 @dataclass(frozen=True)
-class Rarity:
+class RareEventSpec:
     """The event is that of any of `routes`, which exclude each other. `members` are in each population."""
 
     variable: str
     routes: tuple[Route, ...]
     members: int
-    judging: Judging
+    event_set: EventSet
 
     @classmethod
     def checked(
-        cls, variable: object, score: object, members: int, judging: Judging, settings: Attributes
-    ) -> "Rarity":
-        names = [event.name for event in judging.events]
+        cls, variable: object, score: object, members: int, event_set: EventSet, settings: Attributes
+    ) -> "RareEventSpec":
+        names = [event.name for event in event_set.events]
         outcomes = {f"not_{name}": (name, False) for name in names} | {name: (name, True) for name in names}
         variable = choice("variable", variable, [f"p_{name}" for name in outcomes])
         name, holds = outcomes[variable.removeprefix("p_")]
@@ -81,7 +81,7 @@ class Rarity:
                 "state, or a name such as 'late_order' or '-final_median_amplitude'."
             )
         if callable(score):
-            text = judging.definitions.get(name) or BUILT_IN_EVENTS.get(name, "")
+            text = event_set.definitions.get(name) or BUILT_IN_EVENTS.get(name, "")
             score = f"late_{OWN_SCORE}" if "late_" in text and "final_" not in text else f"final_{OWN_SCORE}"
         if score is not None:
             routes = [Route(((name, holds),), (Score.checked(score, settings),))]
@@ -90,7 +90,7 @@ class Rarity:
                 Route(tuple(flags.items()), tuple(Score.checked(each, settings) for each in scores.split()))
                 for flags, scores in _BUILT_IN_SCORES[variable.removeprefix("p_")]
             ]
-        return cls(variable, tuple(routes), members, judging)
+        return cls(variable, tuple(routes), members, event_set)
 
     def attributes(self) -> Attributes:
         """What decides a population's estimate, beside the settings."""
@@ -105,4 +105,4 @@ class Rarity:
             "population_size": self.members,
             "routes": len(self.routes),
         }
-        return self.judging.attributes() | own
+        return self.event_set.attributes() | own

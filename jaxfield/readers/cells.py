@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jaxfield.model.coupling import MOST_NETWORK_SITES
 from jaxfield.readers.matrices import check_shape
 from jaxfield.readers.reading import Network
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 # A few rows and columns may be titles and labels.
 MOST_WITH_LABELS = MOST_NETWORK_SITES + 32
@@ -153,7 +153,7 @@ class Table:
         with suppress(ValueError):
             if math.isfinite(value := self.value(row.cells[column])):
                 return value
-        found = shown(row.cells[column]) if row.cells[column] else "empty"
+        found = short_repr(row.cells[column]) if row.cells[column] else "empty"
         raise InputError(
             f"In {self.place}, {self.at(row)}, column {column + 1} is {found}, which is not a finite "
             "number. Give one, or 0 where there is no connection."

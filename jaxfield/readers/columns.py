@@ -10,7 +10,7 @@ from jaxfield.readers.cells import Row, Table
 from jaxfield.readers.delimited import number_reader
 from jaxfield.readers.matrices import places_by_label, places_in
 from jaxfield.readers.text import read_text
-from jaxfield.validation import InputError, shown, warn
+from jaxfield.validation import InputError, short_repr, warn
 
 _MOST_BYTES = 10**7
 _DELIMITERS = "\t;, "
@@ -43,7 +43,8 @@ def read_numbers(path: Path, sites: int, labels: Sequence[str] | None) -> list[f
     for site, cell in enumerate(cells, 1):
         if not (table.is_number(cell) and math.isfinite(table.value(cell))):
             raise InputError(
-                f"In {path}, entry {site} is {shown(cell)}, which is not a finite number. Give each site a "
+                f"In {path}, entry {site} is {short_repr(cell)}, which is not a finite number. "
+                "Give each site a "
                 "line with one number, perhaps after its label."
             )
     places = _places_of_keys(path, [key for key, _ in pairs], labels) if pairs else range(sites)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.model.coupling import MOST_NETWORK_SITES
-from jaxfield.validation import InputError, choice, refuse_masked, shown, warn
+from jaxfield.validation import InputError, choice, refuse_masked, short_repr, warn
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -40,7 +40,7 @@ def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
         raise InputError(f"{name} is ragged. Give rows of one length.") from error
     if matrix.dtype.kind not in "biuf":
         raise InputError(
-            f"{name} must hold real numbers, got {shown(value) if not matrix.ndim else matrix.dtype}. "
+            f"{name} must hold real numbers, got {short_repr(value) if not matrix.ndim else matrix.dtype}. "
             "Give an array of them. read_matrix reads one from a file."
         )
     check_shape(name, matrix.shape)

@@ -18,7 +18,7 @@ _BIAS_DURATION = 0.2
 _SYNCHRONISED = 1 - 1e-6
 
 
-def warn_of_doubts(result: xr.Dataset) -> None:
+def run_diagnostics(result: xr.Dataset) -> None:
     """Every question calls this on its members, so that all give the same warnings."""
     _warn_of_growth(result)
     _warn_of_undefined_entropy(result)

@@ -32,7 +32,7 @@ def event_definitions(result: xr.Dataset) -> dict[str, str | None]:
     return json.loads(result.attrs.get("event_definitions", "{}"))
 
 
-def described(result: xr.Dataset) -> xr.Dataset:
+def add_descriptions(result: xr.Dataset) -> xr.Dataset:
     """`result`, with a description and units on each of its variables."""
     quantities = QUANTITIES | {name: Quantity(name) for name in own_measure_names(result.attrs)}
     quantities |= {each.name: Quantity(each.description, each.units) for each in summaries(result.attrs)}

@@ -11,12 +11,12 @@ from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import Arrays
 from jaxfield.problem.request import Request
 from jaxfield.results import labels
-from jaxfield.results.probabilities import judged
+from jaxfield.results.probabilities import add_probabilities
 
 _BYTES_TO_JUDGE_A_MEMBER = 24.0
 
 
-class Tally:
+class MemberTable:
     """The numbers for each (cell, member), NaN until they are computed."""
 
     def __init__(self, request: Request) -> None:
@@ -54,11 +54,11 @@ class Tally:
         for values in self.numbers.values():
             values[surplus] = np.nan
 
-    def hits(self, cells: NDArray, members: int) -> dict[str, NDArray]:
+    def successes(self, cells: NDArray, members: int) -> dict[str, NDArray]:
         """For each probability, how many of these cells' first members count towards it."""
         numbers = {name: values[:, None] for name, values in self.request.grid.values_of(cells).items()}
         numbers |= {name: values[cells, :members] for name, values in self.numbers.items()}
-        truths = self.request.judging.truths(numbers, self.known[cells, :members])
+        truths = self.request.event_set.truths(numbers, self.known[cells, :members])
         return {f"p_{name}": truth.holds.sum(-1) for name, truth in truths.items()}
 
     def going_on(self, cells: NDArray, members: int) -> NDArray:
@@ -67,7 +67,7 @@ class Tally:
         if request.ci_width is None:
             return cells[:0]
         cells = cells[self.known[cells, :members].all(-1)]
-        low, high = request.looks.interval(np.array([*self.hits(cells, members).values()]), members)
+        low, high = request.looks.interval(np.array([*self.successes(cells, members).values()]), members)
         return cells[(high - low).max(0) > request.ci_width]
 
     def members_wanted(self) -> NDArray:
@@ -101,5 +101,5 @@ class Tally:
             settings["search_looks"] = json.dumps(request.search_looks.to_plain())
         coordinates = labels.coordinates(grid, settings) | {"member": xr.Variable("member", np.arange(width))}
         attributes = labels.attributes("sweep", grid, settings | dict(provenance))
-        result = judged(xr.Dataset(variables, coordinates, attributes), request.judging)
+        result = add_probabilities(xr.Dataset(variables, coordinates, attributes), request.event_set)
         return result[sorted(result.data_vars, key=lambda name: not str(name).startswith("p_"))]

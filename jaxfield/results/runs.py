@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from jaxfield.engine.tasks import Arrays
 from jaxfield.measures.signals import SIGNALS
 from jaxfield.model.field import Field
-from jaxfield.problem.problem import Job
-from jaxfield.problem.time_grid import Clock
+from jaxfield.problem.problem import Problem
+from jaxfield.problem.time_grid import TimeGrid
 from jaxfield.results import labels
-from jaxfield.results.probabilities import judged
+from jaxfield.results.probabilities import add_probabilities
 
 # The last axis of each part of a state.
 _WITHIN = {
@@ -26,8 +26,8 @@ _WITHIN = {
 
 
 def labelled_run(
-    job: Job,
-    clock: Clock,
+    problem: Problem,
+    time_grid: TimeGrid,
     member_numbers: NDArray,
     arrays: Arrays,
     trajectories: Arrays,
@@ -48,33 +48,38 @@ def labelled_run(
         )
         variables[name] = xr.Variable(("member", *within)[: values.ndim], values)
     if "history_slot" in getattr(variables.get("final_history"), "dims", ()):
-        variables["final_history"].attrs["dt"] = clock.dt
-    if job.start and job.continuation.member_numbers is None:
-        variables |= labels.start_variables(job.start, len(member_numbers))
-    settings = job.attributes() | {
+        variables["final_history"].attrs["dt"] = time_grid.dt
+    if problem.start and problem.continuation.member_numbers is None:
+        variables |= labels.start_variables(problem.start, len(member_numbers))
+    settings = problem.attributes() | {
         "members": len(member_numbers),
-        "start_time": clock.start_time,
-        "steps": clock.first_step + clock.steps,
+        "start_time": time_grid.start_time,
+        "steps": time_grid.first_step + time_grid.steps,
     }
-    coordinates = labels.coordinates(job.grid, settings)
-    coordinates["time"] = xr.Variable("time", clock.time(clock.recorded_steps()))
+    coordinates = labels.coordinates(problem.grid, settings)
+    coordinates["time"] = xr.Variable("time", time_grid.time(time_grid.recorded_steps()))
     coordinates["member"] = xr.Variable("member", member_numbers)
     if trajectories:
         coordinates["trajectory"] = xr.Variable("trajectory", member_numbers[: len(trajectories["phase"])])
-    if len(shape := job.grid.fields[0].shape) == 2:
+    if len(shape := problem.grid.fields[0].shape) == 2:
         row, column = np.indices(shape).reshape(2, -1)
         coordinates |= {"row": xr.Variable("site", row), "column": xr.Variable("site", column)}
-    if (names := job.grid.fields[0].labels) is not None:
+    if (names := problem.grid.fields[0].labels) is not None:
         coordinates["label_" if "label" in coordinates else "label"] = xr.Variable("site", np.array(names))
-    if clock.sampling:
-        sampled = {"hertz": clock.sampling.hertz, "sample_time": clock.time(clock.sampling.all_steps)}
+    if time_grid.sampling:
+        sampled = {
+            "hertz": time_grid.sampling.hertz,
+            "sample_time": time_grid.time(time_grid.sampling.all_steps),
+        }
         dims = {dim for variable in variables.values() for dim in variable.dims}
         coordinates |= {name: xr.Variable(name, values) for name, values in sampled.items() if name in dims}
-    run = xr.Dataset(variables, coordinates, labels.attributes("run", job.grid, settings | dict(attributes)))
+    run = xr.Dataset(
+        variables, coordinates, labels.attributes("run", problem.grid, settings | dict(attributes))
+    )
     run = run.assign_coords(
         {dim: np.arange(size) for dim, size in run.sizes.items() if dim not in run.coords}
     )
-    return judged(run, job.judging)
+    return add_probabilities(run, problem.event_set)
 
 
 def earlier_runs(start: xr.Dataset, field: Field) -> str:

@@ -14,7 +14,7 @@ from jaxfield.measures.turns import cos_sin, radians
 from jaxfield.model.gates import Gate, checked_gate, first_memory, no_inhibition, respond
 from jaxfield.precision import dtype_name
 from jaxfield.schemes.noise import normals, start_draws
-from jaxfield.validation import InputError, number, shown
+from jaxfield.validation import InputError, number, short_repr
 
 # A pytree's leaf holds an array, but JAX also puts shapes, axes and None there.
 Leaf: TypeAlias = Any
@@ -24,7 +24,7 @@ Sites = Float[Array, "..."]
 Normals = tuple[Sites, Sites]
 # What `params` may hold for one step only, under keys that no keyword can have: the time at its start,
 # for a gate that names `time`, and what a stimulus adds to u + iv.
-CLOCK, KICK = "the clock", "the kick"
+TIME, FORCING = "the clock", "the kick"
 
 
 class State(ABC):
@@ -114,20 +114,20 @@ class Scheme(ABC):
     ) -> tuple[Sites, Any]:
         """δ g for `dt` seconds, from `after` the step's start, and the gate's memory at their end."""
         keywords = gate_keywords(params)
-        if CLOCK in params:
-            keywords["time"] = params[CLOCK] + (after + dt / 2)
+        if TIME in params:
+            keywords["time"] = params[TIME] + (after + dt / 2)
         level, memory = respond(self.gate, amplitude, memory, dt, keywords)
         return self._delta(params) * level, memory
 
     def _delta(self, params: Params) -> Float[Array, "..."]:
         if "delta" not in params and self.gate is not no_inhibition:
-            raise InputError(f"params must hold 'delta', got {shown(list(params))}. Add δ, in 1/s.")
+            raise InputError(f"params must hold 'delta', got {short_repr(list(params))}. Add δ, in 1/s.")
         return jnp.asarray(params.get("delta", 0.0), self.dtype)
 
 
 def gate_keywords(params: Params) -> dict[str, Any]:
     """The gate's own parameters."""
-    return {name: value for name, value in params.items() if name not in ("delta", CLOCK, KICK)}
+    return {name: value for name, value in params.items() if name not in ("delta", TIME, FORCING)}
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from jaxfield.measures.turns import angle, cos_sin
 from jaxfield.model.field import Field, additions_of, as_field, is_lattice
 from jaxfield.model.gates import Gate, constant_level, no_inhibition
 from jaxfield.schemes.base import (
-    KICK,
+    FORCING,
     Leaf,
     Method,
     Normals,
@@ -93,8 +93,8 @@ class LinearStep(_Cartesian):
         """D (P (R D f Y + n/2) + n/2 + the delayed input), where D is half of the detuning's turn."""
         normals = self._smoothed(normals)
         halves = [first * normals[0] + second * normals[1] for first, second in self.noise_matrix]
-        if KICK in params:
-            kick = self._rotated(params[KICK].real, params[KICK].imag)
+        if FORCING in params:
+            kick = self._rotated(params[FORCING].real, params[FORCING].imag)
             halves = [half + part / 2 for half, part in zip(halves, kick, strict=True)]
         parts = zip(self._rotated(*self._detuned(factor * state.u, factor * state.v)), halves, strict=True)
         u, v = (self.propagator(part + half) + half for part, half in parts)

@@ -18,7 +18,7 @@ from jaxfield.model.gates import Gate
 from jaxfield.model.pair import EIPair
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, Sites, State
 from jaxfield.schemes.operators import coupling_operator, smoothing_operator
-from jaxfield.validation import InputError, number, shown
+from jaxfield.validation import InputError, number, short_repr
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class CustomScheme:
     def __post_init__(self) -> None:
         for name, function in (("init", self.init), ("step", self.step)):
             if not callable(function):
-                raise InputError(f"{name} must be a function, got {shown(function)}. Give one.")
+                raise InputError(f"{name} must be a function, got {short_repr(function)}. Give one.")
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ def first_sites(init: Callable[[Array, Array], Any], amplitude: Array, phase: Ar
         ):
             raise InputError(
                 f"The scheme's state must have the attribute {name}, a {amplitude.dtype} array of shape "
-                f"{amplitude.shape}, got {shown(value)}. Return one that has it from init."
+                f"{amplitude.shape}, got {short_repr(value)}. Return one that has it from init."
             )
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), sites)
 

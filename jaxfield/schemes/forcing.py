@@ -39,7 +39,7 @@ class Quadrature(NamedTuple):
         return cls(places * dt, -shares * dt * np.exp(1j * omega * places * dt) / (omega * pair.tau_e))
 
 
-def kicks(
+def forcing(
     starts: Array, quadrature: Quadrature, values: Mapping[str, Any], *, stimulus: Callable[..., Any]
 ) -> Array:
     """For the steps that start at these times, with the axes (step, site), or (step, 1) if sites agree."""

@@ -13,7 +13,7 @@ from jaxfield.measures.turns import angle, cos_sin, wrapped
 from jaxfield.model.field import Field, additions_of, as_field
 from jaxfield.model.gates import Gate, no_inhibition
 from jaxfield.schemes.base import (
-    KICK,
+    FORCING,
     Leaf,
     Method,
     Normals,
@@ -86,9 +86,9 @@ class PolarEuler(Scheme):
         coupled_u = self.dt * self.coupling(state.amplitude * cos)
         coupled_v = self.dt * self.coupling(state.amplitude * sin)
         coupled_square = coupled_u**2 + coupled_v**2
-        if KICK in params:
-            coupled_u, coupled_v = coupled_u + params[KICK].real, coupled_v + params[KICK].imag
-            coupled_square += (_PUSHES_IN_A_KICK * jnp.abs(params[KICK])) ** 2
+        if FORCING in params:
+            coupled_u, coupled_v = coupled_u + params[FORCING].real, coupled_v + params[FORCING].imag
+            coupled_square += (_PUSHES_IN_A_KICK * jnp.abs(params[FORCING])) ** 2
         push_u = coupled_u + (a * normals[0] + b * normals[1])
         push_v = coupled_v + c * normals[1]
         inhibition, memory = self._inhibit(state.amplitude, state.memory, self.dt, params)

@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.stats.intervals import RISK, Looks
+from jaxfield.stats.intervals import ALPHA, StoppingRule
 
 FIRST_SCAN = 4  # intervals
 _FIRST_LOOK, _GROWTH_OF_LOOKS = 16, 4
@@ -29,12 +29,12 @@ class Bracket:
     high: int | None = None
 
 
-def looks_for(intervals: int, cap: int) -> Looks:
+def looks_for(intervals: int, cap: int) -> StoppingRule:
     """The members after which a point may be settled. The last look has at least half of its risk."""
-    risk = RISK / (FIRST_SCAN + 1 + math.log2(intervals / FIRST_SCAN))
+    alpha = ALPHA / (FIRST_SCAN + 1 + math.log2(intervals / FIRST_SCAN))
     early = [size for power in range(16) if 2 * (size := _FIRST_LOOK * _GROWTH_OF_LOOKS**power) <= cap]
-    risks = [risk / 2 / len(early) for _ in early]
-    return Looks((*early, cap), (*risks, risk - sum(risks)))
+    alphas = [alpha / 2 / len(early) for _ in early]
+    return StoppingRule((*early, cap), (*alphas, alpha - sum(alphas)))
 
 
 def search(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
@@ -54,12 +54,12 @@ def search(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
     return Bracket("crossing" if len(changes) == 1 else "several crossings", low, high)
 
 
-def estimate(values: NDArray, hits: NDArray, trials: NDArray, level: float) -> float:
+def estimate(values: NDArray, successes: NDArray, trials: NDArray, level: float) -> float:
     """Where the monotone fit to a bracket's tested points meets the level."""
     from scipy.optimize import isotonic_regression  # slow to import
 
     values, weights = values[trials > 0], trials[trials > 0]
-    excess = hits[trials > 0] / weights - level
+    excess = successes[trials > 0] / weights - level
     fit = isotonic_regression(excess * np.sign(excess[-1] - excess[0]), weights=weights)
     # One point for each flat stretch, at its centre.
     centres = [np.average(values[a:b], weights=weights[a:b]) for a, b in pairwise(fit.blocks)]

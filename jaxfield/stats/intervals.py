@@ -9,22 +9,22 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
 Numbers = NDArray | np.number | int | float
-RISK = 0.05
+ALPHA = 0.05
 # The first look settles the many cells near 0 or 1, and the last the costly ones near 1/2.
 _RISK_SHARES = (0.3, 0.15, 0.15, 0.4)
 _MEMBER_MULTIPLE = 16
 
 
-def clopper_pearson(hits: Numbers, trials: Numbers, risk: Numbers = RISK) -> tuple[NDArray, NDArray]:
+def clopper_pearson(successes: Numbers, trials: Numbers, alpha: Numbers = ALPHA) -> tuple[NDArray, NDArray]:
     """The exact interval, which misses p with chance at most `risk`, whatever p is. No trials give [0, 1]."""
-    hits, misses, tail = np.asarray(hits), np.subtract(trials, hits), np.divide(risk, 2)
-    low = betaincinv(np.maximum(hits, 1), misses + 1, tail)
-    high = betaincinv(hits + 1, np.maximum(misses, 1), 1 - tail)
-    return np.where(hits > 0, low, 0.0), np.where(misses > 0, high, 1.0)
+    successes, misses, tail = np.asarray(successes), np.subtract(trials, successes), np.divide(alpha, 2)
+    low = betaincinv(np.maximum(successes, 1), misses + 1, tail)
+    high = betaincinv(successes + 1, np.maximum(misses, 1), 1 - tail)
+    return np.where(successes > 0, low, 0.0), np.where(misses > 0, high, 1.0)
 
 
 @dataclass(frozen=True)
-class Looks:
+class StoppingRule:
     """The numbers of members at which a cell may stop, and the share of the 5 % risk spent at each.
 
     The intervals of all the looks hold at once with 95 % confidence, so the one at which a cell stops
@@ -32,50 +32,50 @@ class Looks:
     """
 
     members: tuple[int, ...]
-    risks: tuple[float, ...]
+    alphas: tuple[float, ...]
 
     @classmethod
-    def for_width(cls, width: float | None, cap: int) -> "Looks":
+    def for_width(cls, width: float | None, cap: int) -> "StoppingRule":
         """Looks from where a certain outcome reaches `width` to where any does, but none beyond `cap`."""
         if width is None:
-            return cls((cap,), (RISK,))
-        risks = [RISK * share for share in _RISK_SHARES]
-        first, last = _members_needed(0.0, width, risks[0]), _members_needed(0.5, width, risks[-1])
-        sizes = [_rounded_up(size) for size in np.geomspace(first, max(first, min(last, cap)), len(risks))]
+            return cls((cap,), (ALPHA,))
+        alphas = [ALPHA * share for share in _RISK_SHARES]
+        first, last = _members_needed(0.0, width, alphas[0]), _members_needed(0.5, width, alphas[-1])
+        sizes = [_rounded_up(size) for size in np.geomspace(first, max(first, min(last, cap)), len(alphas))]
         spent: dict[int, float] = {}
-        for size, risk in zip(sizes, risks, strict=True):
-            spent[min(size, cap)] = spent.get(min(size, cap), 0) + risk
+        for size, alpha in zip(sizes, alphas, strict=True):
+            spent[min(size, cap)] = spent.get(min(size, cap), 0) + alpha
         return cls(tuple(spent), tuple(spent.values()))
 
     @classmethod
-    def from_plain(cls, plain: list[list[int | float]]) -> "Looks":
+    def from_plain(cls, plain: list[list[int | float]]) -> "StoppingRule":
         """From `to_plain`."""
-        return cls(tuple(int(members) for members, _ in plain), tuple(risk for _, risk in plain))
+        return cls(tuple(int(members) for members, _ in plain), tuple(alpha for _, alpha in plain))
 
     def to_plain(self) -> list[list[int | float]]:
         """Each look's members and risk."""
-        return [list(look) for look in zip(self.members, self.risks, strict=True)]
+        return [list(look) for look in zip(self.members, self.alphas, strict=True)]
 
-    def risk(self, trials: Numbers) -> NDArray:
+    def alpha(self, trials: Numbers) -> NDArray:
         """The risk of the look that `trials` has reached or is on its way to."""
         look = np.minimum(np.searchsorted(self.members, trials), len(self.members) - 1)
-        return np.asarray(np.take(self.risks, look))
+        return np.asarray(np.take(self.alphas, look))
 
-    def interval(self, hits: Numbers, trials: Numbers) -> tuple[NDArray, NDArray]:
+    def interval(self, successes: Numbers, trials: Numbers) -> tuple[NDArray, NDArray]:
         """The exact interval at that risk."""
-        return clopper_pearson(hits, trials, self.risk(trials))
+        return clopper_pearson(successes, trials, self.alpha(trials))
 
 
 def _rounded_up(members: float) -> int:
     return _MEMBER_MULTIPLE * math.ceil(members / _MEMBER_MULTIPLE - 1e-9)
 
 
-def _members_needed(fraction: float, width: float, risk: float) -> int:
+def _members_needed(fraction: float, width: float, alpha: float) -> int:
     """The least multiple of 16 at which this fraction of hits has an interval no wider than `width`."""
 
     def enough(multiples: int) -> bool:
         trials = multiples * _MEMBER_MULTIPLE
-        low, high = clopper_pearson(fraction * trials, trials, risk)
+        low, high = clopper_pearson(fraction * trials, trials, alpha)
         return bool(high - low <= width)
 
     return _MEMBER_MULTIPLE * bisect_left(range(2**27), True, lo=1, key=enough)
@@ -86,17 +86,17 @@ Values = np.ndarray | np.number
 _BISECTIONS = 48
 
 
-def tango(only_a: Values, only_b: Values, pairs: Values, risk: Values) -> tuple[Values, Values]:
+def tango(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> tuple[Values, Values]:
     """The score interval for p_a − p_b from paired members (Tango, Statistics in Medicine 17, 1998).
 
     `only_a` counts the pairs in which a has the event and b doesn't. Half a pair of continuity
     correction keeps the coverage up where few pairs disagree.
     """
-    return -_tango_upper(only_b, only_a, pairs, risk), _tango_upper(only_a, only_b, pairs, risk)
+    return -_tango_upper(only_b, only_a, pairs, alpha), _tango_upper(only_a, only_b, pairs, alpha)
 
 
-def _tango_upper(only_a: Values, only_b: Values, pairs: Values, risk: Values) -> Values:
-    z = ndtri(1 - risk / 2)
+def _tango_upper(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> Values:
+    z = ndtri(1 - alpha / 2)
     inside = (only_a - only_b) / pairs
     outside = np.ones_like(inside)
     for _ in range(_BISECTIONS):
@@ -134,13 +134,13 @@ def phi(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
     return excess / np.sqrt(np.where(margins > 0, margins, np.inf))
 
 
-def mean_interval(values: Values, present: np.ndarray, risk: Values) -> tuple[Values, ...]:
+def mean_interval(values: Values, present: np.ndarray, alpha: Values) -> tuple[Values, ...]:
     """(mean, low, high) by Student's t, over the members along the last axis that are present."""
     count = present.sum(-1)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         mean = np.where(present, values, 0).sum(-1, dtype=float) / count
         squares = (np.where(present, values - mean[..., None], 0) ** 2).sum(-1)
-        margin = stdtrit(count - 1, 1 - risk / 2) * np.sqrt(squares / (count - 1) / count)
+        margin = stdtrit(count - 1, 1 - alpha / 2) * np.sqrt(squares / (count - 1) / count)
         return mean, mean - margin, mean + margin
 
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from jaxfield.model.field import Field
-from jaxfield.problem.functions import Examinable
-from jaxfield.problem.problem import Job, shapes_of
+from jaxfield.problem.functions import Fingerprintable
+from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.request import Plain, Request, digest, has_arrays, outline
 from jaxfield.problem.start import Start
 from jaxfield.results.labels import FORMAT_VERSION
@@ -25,28 +25,28 @@ _LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
 _TABLES = ("fields", "gates", "functions")
 
 
-def described(job: Job, request: Request, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
+def described(problem: Problem, request: Request, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
     """The description of a folder once this request, which `findings` allows, has joined any earlier ones."""
-    plain, shapes = request.to_plain(), shapes_of(job.grid)
+    plain, shapes = request.to_plain(), shapes_of(problem.grid)
 
-    def record(table: str, key: str, function: Examinable) -> Plain:
+    def record(table: str, key: str, function: Fingerprintable) -> Plain:
         stored = earlier[table].get(key, {}) if earlier else {}
-        return recorded(stored, function, shapes, job.settings.dtype, job.grid.values)
+        return recorded(stored, function, shapes, problem.settings.dtype, problem.grid.values)
 
     gates = {}
-    for key, gate in zip(gate_keys, job.gates, strict=True):
+    for key, gate in zip(gate_keys, problem.gates, strict=True):
         known = record("gates", key, gate)
         gates[key] = known | {
             "names": _united(known.get("names", []), [gate.name]),
             "built_in": known.get("built_in") or gate.built_in_name,
             "level": gate.level,
-            "dt": step_of(job, gate),
+            "dt": step_of(problem, gate),
         }
     functions = {
-        title: record("functions", title, function) for title, function in own_functions(job).items()
+        title: record("functions", title, function) for title, function in own_functions(problem).items()
     }
     # Processes that differ in none of these may use each other's pieces without a check.
-    lineage = digest([plain["settings"], plain["fields"], list(job.grid.values), gates, functions])
+    lineage = digest([plain["settings"], plain["fields"], list(problem.grid.values), gates, functions])
     description = {
         "format_version": FORMAT_VERSION,
         "lineage": lineage,

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxfield.problem.request import Plain, digest
-from jaxfield.results.member_table import Tally
+from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.netcdf import check_format
 from jaxfield.storage.older_formats import migrated
 from jaxfield.storage.pieces import PIECE_NAME, SET_ASIDE, DamagedError, Piece, piece_from
@@ -130,9 +130,9 @@ class Folder:
                 self.damaged.add(name)
             return None
 
-    def fill(self, tally: Tally, gate_keys: list[str], belongs: Callable[[Plain], bool]) -> None:
+    def fill(self, table: MemberTable, gate_keys: list[str], belongs: Callable[[Plain], bool]) -> None:
         """Put every stored member that the request wants into `tally`, from the pieces that belong."""
-        grid, cells = tally.request.grid, np.arange(tally.request.grid.size)
+        grid, cells = table.request.grid, np.arange(table.request.grid.size)
         names = zip(
             (gate_keys[gate] for gate in grid.gates_of(cells).tolist()), grid.names_of(cells), strict=True
         )
@@ -142,12 +142,12 @@ class Folder:
                 self.problems |= {} if name.endswith(SET_ASIDE) else {name: "from another sweep"}
                 continue
             self.used.add(name)
-            inherited = piece.description["request_name"] != tally.request.name
+            inherited = piece.description["request_name"] != table.request.name
             for part in piece.rectangles:
                 held = [(part.gate, cell) for cell in part.cells]
                 self.other_cells.update(each for each in held if each not in numbers)
                 places = np.array([numbers.get(each, -1) for each in held])
-                tally.add(places, part.first_member, part.arrays, inherited=inherited)
+                table.add(places, part.first_member, part.arrays, inherited=inherited)
 
     def report(self) -> str:
         """The problems, in one sentence."""

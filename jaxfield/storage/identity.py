@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.precision import computing_in
-from jaxfield.problem.functions import Examinable, Shape, scattered
+from jaxfield.problem.functions import Fingerprintable, Shape, scattered
 from jaxfield.problem.request import Plain
 from jaxfield.validation import InputError
 from jaxfield.version import __version__
@@ -43,7 +43,7 @@ def _versions() -> str:
 
 def recorded(
     earlier: Plain,
-    function: Examinable,
+    function: Fingerprintable,
     shapes: Sequence[Shape],
     dtype: str,
     values: Mapping[str, Sequence[float]],
@@ -60,7 +60,7 @@ def recorded(
     return earlier | {"programs": programs, "probes": probes}
 
 
-def sameness(record: Plain, function: Examinable, dtype: str) -> Sameness:
+def sameness(record: Plain, function: Fingerprintable, dtype: str) -> Sameness:
     """The function is tried on every shape of field that the record has."""
     try:
         is_same = [_is_same_program(record, function, shape, dtype) for shape in _shapes(record["programs"])]
@@ -82,7 +82,7 @@ def _shapes(entries: Iterable[Plain]) -> list[Shape]:
     return sorted({tuple(each["shape"]) for each in entries})
 
 
-def _is_same_program(record: Plain, function: Examinable, shape: Shape, dtype: str) -> bool | None:
+def _is_same_program(record: Plain, function: Fingerprintable, shape: Shape, dtype: str) -> bool | None:
     """None if the constants are the same, and another version may be why the operations are not."""
     program = function.program(shape, dtype)
     entries = [each for each in record["programs"] if tuple(each["shape"]) == shape]
@@ -102,7 +102,7 @@ def _spread(items: Sequence, most: int) -> list:
 
 
 def _probes(
-    function: Examinable,
+    function: Fingerprintable,
     shape: Shape,
     dtype: str,
     values: Mapping[str, Sequence[float]],
@@ -124,7 +124,7 @@ def _probes(
     ]
 
 
-def _largest_mismatch(probes: list[Plain], function: Examinable, dtype: str) -> float:
+def _largest_mismatch(probes: list[Plain], function: Fingerprintable, dtype: str) -> float:
     """Relative to the size of each answer, or to 0.05 for a smaller one."""
     mismatches = [0.0]
     for shape, group in groupby(probes, key=lambda probe: tuple(probe["shape"])):
@@ -138,7 +138,7 @@ def _largest_mismatch(probes: list[Plain], function: Examinable, dtype: str) -> 
     return max(mismatches)
 
 
-def _answers(function: Examinable, shape: Shape, dtype: str, probes: list[Plain]) -> list[NDArray]:
+def _answers(function: Fingerprintable, shape: Shape, dtype: str, probes: list[Plain]) -> list[NDArray]:
     """Weighted means over scrambled amplitudes: at many scales, and by each parameter and constant."""
     scatter, weights = (scattered(math.prod(shape), step) for step in (0.6180339887, 0.7548776662))
 

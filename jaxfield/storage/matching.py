@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from jaxfield.problem.config import own_measure_names
-from jaxfield.problem.functions import Examinable
+from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import Plain
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
@@ -55,20 +55,24 @@ class Findings:
             (self.unknown if found is Sameness.UNKNOWN else self.same_answers).append(title)
 
 
-def own_functions(job: Job) -> dict[str, Examinable]:
+def own_functions(problem: Problem) -> dict[str, Fingerprintable]:
     """The user's measures, stimulus and scheme, by the titles that messages and the folder use."""
-    functions: dict[str, Examinable] = {f"the measure {each.name!r}": each for each in job.own_measures}
-    if job.settings.stimulus:
-        functions["the stimulus"] = job.settings.stimulus
-    return functions | ({f"the scheme {job.own_scheme.name!r}": job.own_scheme} if job.own_scheme else {})
+    functions: dict[str, Fingerprintable] = {
+        f"the measure {each.name!r}": each for each in problem.own_measures
+    }
+    if problem.settings.stimulus:
+        functions["the stimulus"] = problem.settings.stimulus
+    return functions | (
+        {f"the scheme {problem.own_scheme.name!r}": problem.own_scheme} if problem.own_scheme else {}
+    )
 
 
-def step_of(job: Job, gate: Inhibition) -> object:
+def step_of(problem: Problem, gate: Inhibition) -> object:
     """The longest step under this gate, or None for an exact one."""
-    return job.settings.attributes([gate]).get("dt")
+    return problem.settings.attributes([gate]).get("dt")
 
 
-def findings(job: Job, request: Plain, description: Plain) -> Findings:
+def findings(problem: Problem, request: Plain, description: Plain) -> Findings:
     """Hold the job, whose plain request this is, against a folder's description."""
     found = Findings()
     _compare_settings(found, description["request"], request)
@@ -79,12 +83,14 @@ def findings(job: Job, request: Plain, description: Plain) -> Findings:
             found.compare("inhibition", description["request"]["gates"][0], request["gates"][0])
         return found
     may_add = "inhibition" in (*description["axes_used"], *request["axes"])
-    found.gate_keys = [_gate_key(found, job, gate, description["gates"], may_add) for gate in job.gates]
+    found.gate_keys = [
+        _gate_key(found, problem, gate, description["gates"], may_add) for gate in problem.gates
+    ]
     if request["relative_error"]:
         # A population keeps only its estimate, which a changed event would make wrong.
         found.unknown += [f"the event {name!r}" for name, text in request["events"] if text is None]
-    for title, function in own_functions(job).items():
-        found.note(title, sameness(description["functions"][title], function, job.settings.dtype))
+    for title, function in own_functions(problem).items():
+        found.note(title, sameness(description["functions"][title], function, problem.settings.dtype))
     return found
 
 
@@ -123,19 +129,21 @@ def _compare_fields(found: Findings, description: Plain, request: Plain) -> None
             found.compare(f"{key} of field {here['name']}", there.get(key), here.get(key))
 
 
-def _gate_key(found: Findings, job: Job, gate: Inhibition, records: dict[str, Plain], may_add: bool) -> str:
+def _gate_key(
+    found: Findings, problem: Problem, gate: Inhibition, records: dict[str, Plain], may_add: bool
+) -> str:
     """The key of the record with this gate's name. Where there is only ever one gate, any name will do."""
     key = next((key for key, record in records.items() if gate.name in record["names"]), None)
     if key is None and may_add:
         return gate.name
     key = next(iter(records)) if key is None else key
-    record, verdict = records[key], _gate_sameness(records[key], gate, job.settings.dtype)
+    record, verdict = records[key], _gate_sameness(records[key], gate, problem.settings.dtype)
     if verdict is Sameness.DIFFERENT and gate.name not in record["names"]:
         found.compare("inhibition", record["names"][-1], gate.name)
         return key
     found.note(f"the gate {gate.name!r}", verdict)
     if verdict is not Sameness.DIFFERENT:
-        found.compare("dt", record["dt"], step_of(job, gate))
+        found.compare("dt", record["dt"], step_of(problem, gate))
     return key
 
 
@@ -167,47 +175,47 @@ def opened_folder(path: Path) -> Folder:
     return folder
 
 
-def under_its_rules(job: Job, folder: Folder) -> Job:
+def under_its_rules(problem: Problem, folder: Folder) -> Problem:
     """The job under the rules that the folder began with."""
     if folder.description is None:
-        return job
-    stored, method = folder.description["request"]["settings"], job.settings.method
+        return problem
+    stored, method = folder.description["request"]["settings"], problem.settings.method
     rules = stored.get("rules_version", 1)
     if rules < method.oldest_rules and stored["scheme"] == method.name:
         raise InputError(
             f"{folder.path} was begun by a release whose scheme {method.name!r} {method.old_fault}, and its "
             "members can't be mixed with right ones. jf.load still opens it. Give another out."
         )
-    return job.under(rules)
+    return problem.under(rules)
 
 
-def checked_gate_keys(job: Job, request: Plain, folder: Folder) -> list[str]:
+def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[str]:
     """The keys under which the folder stores the members of the job's gates, if the job can add to it."""
     if folder.description is None:
-        return [gate.name for gate in job.gates]
-    found = findings(job, request, folder.description)
+        return [gate.name for gate in problem.gates]
+    found = findings(problem, request, folder.description)
     if found.differences:
         raise InputError(
             f"{folder.path} holds a sweep with other settings: {'; '.join(found.differences)}. "
             "Give those settings to go on with it, or another out."
         )
-    if found.unknown and not job.insist:
+    if found.unknown and not problem.insist:
         raise InputError(
             f"It can't be told whether {' and '.join(found.unknown)} computes what the one in {folder.path} "
             "did: its answers are the same wherever it was tried, but its operations or constants differ, "
             "or are hidden in a callback. If you changed what it does, give another out. If not, give "
             "insist=True (--insist)."
         )
-    if found.same_answers and not job.insist:
+    if found.same_answers and not problem.insist:
         warn(
             f"{folder.path} is of format 1, which knows {' and '.join(found.same_answers)} only by some of "
             "its answers. Those agree, so the sweep goes on. If you have changed the gate, give another "
             "out."
         )
-    if job.settings.rules == 1 and job.settings.records != JUDGED_TIMES:
+    if problem.settings.rules == 1 and problem.settings.records != JUDGED_TIMES:
         warn(
             f"{folder.path} began under the first rules, so its members are judged at its "
-            f"records={job.settings.records} times, which biases the verdicts if they are few. "
+            f"records={problem.settings.records} times, which biases the verdicts if they are few. "
             "In another out, records has no effect on them."
         )
     return found.gate_keys

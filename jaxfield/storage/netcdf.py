@@ -11,7 +11,7 @@ import xarray as xr
 from jaxfield.results.labels import FORMAT_VERSION
 from jaxfield.storage.csv_table import to_csv
 from jaxfield.storage.writing import as_path, check_writable, write_whole
-from jaxfield.validation import InputError, shown, switch
+from jaxfield.validation import InputError, short_repr, switch
 
 
 def check_format(version: Any, path: Path) -> None:
@@ -69,7 +69,7 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     """
     result = as_dataset(result)
     if not isinstance(result, xr.Dataset) or "content" not in result.attrs:
-        raise InputError(f"result must be from jaxfield, got {shown(result)}. Give one with its attrs.")
+        raise InputError(f"result must be from jaxfield, got {short_repr(result)}. Give one with its attrs.")
     path = as_path("path", path)
     is_table = path.suffix.lower() == ".csv"
     content = to_csv(result) if is_table else to_netcdf(result)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from jaxfield.model.gates import GATES
 from jaxfield.problem.request import Plain, Request
 from jaxfield.stats.bisection import FIRST_SCAN, looks_for
-from jaxfield.stats.intervals import Looks
+from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.validation import InputError
 
@@ -43,7 +43,7 @@ def migrated(description: Plain) -> Plain:
     }
 
 
-def looks_of_a_search(request: Request, known: NDArray[np.bool_], boundary_file: Path) -> Looks | None:
+def looks_of_a_search(request: Request, known: NDArray[np.bool_], boundary_file: Path) -> StoppingRule | None:
     """The looks, if a boundary's search left these members. Format 1 didn't say so itself."""
     grid, searched = request.grid, None
     if request.ci_width is not None or known.all():

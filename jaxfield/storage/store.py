@@ -8,10 +8,10 @@ import xarray as xr
 
 from jaxfield.engine.tasks import BatchShape, Computed, Tile
 from jaxfield.problem.config import Attributes
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import Plain
 from jaxfield.results.labels import provenance
-from jaxfield.results.member_table import Tally
+from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.csv_table import to_csv
 from jaxfield.storage.description import described, merged, write_attachments
 from jaxfield.storage.folder import PIECES, RESULT, TABLE, Folder, read_index, write_index
@@ -39,18 +39,18 @@ def checksum_of(content: bytes | memoryview) -> str:
 class Store:
     """The folder of a running sweep. Opening it checks it, and fills `tally` with what it holds."""
 
-    def __init__(self, folder: Folder, job: Job, tally: Tally) -> None:
-        self.path, self._job, self._tally = folder.path, job, tally
-        gate_keys = checked_gate_keys(job, tally.request.to_plain(), folder)
-        self.description = described(job, tally.request, folder.description, gate_keys)
+    def __init__(self, folder: Folder, problem: Problem, table: MemberTable) -> None:
+        self.path, self._problem, self._table = folder.path, problem, table
+        gate_keys = checked_gate_keys(problem, table.request.to_plain(), folder)
+        self.description = described(problem, table.request, folder.description, gate_keys)
         self._foreign_lineages: set[str] = set()
-        folder.fill(tally, gate_keys, self._adopt)
+        folder.fill(table, gate_keys, self._adopt)
         self._unsaved: list[Rectangle] = []
         self._unmerged: dict[str, list[Rectangle]] = {}
         self._merged: list[str] = []
         self._saved_at, self._wait = time.monotonic(), _FIRST_SAVE_SECONDS
         check_writable(self.path / PIECES)
-        write_attachments(self.path, tally.request)
+        write_attachments(self.path, table.request)
         if folder.problems:
             warn(f"{folder.report()} Whatever was lost is computed again.")
         self._mend(folder)
@@ -71,8 +71,8 @@ class Store:
         if other["lineage"] in self._foreign_lineages:
             return False
         if other["lineage"] not in self.description["lineages"]:
-            found = findings(self._job, self.description["request"], other)
-            is_doubtful = found.unknown and not self._job.insist
+            found = findings(self._problem, self.description["request"], other)
+            is_doubtful = found.unknown and not self._problem.insist
             if found.differences or is_doubtful or found.gate_keys != self.description["gate_keys"]:
                 self._foreign_lineages.add(other["lineage"])
                 return False
@@ -83,7 +83,7 @@ class Store:
         """Take a finished tile, and save if it is time to."""
         for key, values in (("environments", [environment]), ("batch_shapes", map(str, computed.shapes))):
             self.description[key] += [each for each in values if each not in self.description[key]]
-        grid = self._tally.request.grid
+        grid = self._table.request.grid
         gate = self.description["gate_keys"][grid.gates_of(tile.cells)[0]]
         self._unsaved.append(Rectangle(gate, grid.names_of(tile.cells), tile.members.start, computed.arrays))
         if time.monotonic() - self._saved_at >= self._wait:

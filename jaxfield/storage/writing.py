@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from jaxfield.validation import InputError, shown
+from jaxfield.validation import InputError, short_repr
 
 Answer = TypeVar("Answer")
 UNFINISHED_SUFFIX = ".partial"
@@ -34,7 +34,7 @@ def retried(action: Callable[[], Answer]) -> Answer:
 def as_path(name: str, value: object) -> Path:
     """`value` as a path, with ~ expanded."""
     if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
-        raise InputError(f"{name} must be a path, got {shown(value)}. Give a file or folder name.")
+        raise InputError(f"{name} must be a path, got {short_repr(value)}. Give a file or folder name.")
     return Path(os.path.expanduser(value))  # noqa: PTH111 - pathlib raises on a name like "~draft"
 
 

@@ -19,8 +19,8 @@ def searched(p, draws):
     try:
         while True:
             for place in places:
-                hits = (draws[place] < p[place]).cumsum()[np.array(looks.members) - 1]
-                low, high = looks.interval(hits, np.array(looks.members))
+                successes = (draws[place] < p[place]).cumsum()[np.array(looks.members) - 1]
+                low, high = looks.interval(successes, np.array(looks.members))
                 signs = (low > 0.5).astype(int) - (high < 0.5)
                 sides[place] = int(signs[np.argmax(signs != 0)])
             places = search.send(sides)

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxfield as jf
-from jaxfield.stats.intervals import Looks, tango
+from jaxfield.stats.intervals import StoppingRule, tango
 from tests.helpers import SWEEP
 
 REPEATS = 4000
@@ -27,7 +27,7 @@ def invented(grid, flags, **attributes):
 
 
 def stopped_early(flags, width):
-    looks, flags = Looks.for_width(width, flags.shape[1]), flags.astype(float)
+    looks, flags = StoppingRule.for_width(width, flags.shape[1]), flags.astype(float)
     for look in looks.members:
         low, high = looks.interval(np.nansum(flags[:, :look], -1), look)
         flags[high - low <= width, look:] = np.nan

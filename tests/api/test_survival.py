@@ -44,11 +44,11 @@ def test_the_share_has_exact_intervals_and_ends_where_nothing_more_can_be_seen(t
     shares = jf.survival(timed, "formed_at")
     assert shares["time"][-1] == pytest.approx(0.045)
     cell, times = shares.sel(delta=140, threshold=5), timed["formed_at"].sel(delta=140, threshold=5).values
-    hits = (times.round(6).astype(float) <= cell["time"].values[:, None] + 1e-7).sum(-1)
-    assert_array_equal(cell["share"], hits / 8)
+    successes = (times.round(6).astype(float) <= cell["time"].values[:, None] + 1e-7).sum(-1)
+    assert_array_equal(cell["share"], successes / 8)
     assert_allclose(
         np.transpose([cell["share_low"], cell["share_high"]]),
-        [stats.binomtest(k, 8).proportion_ci() for k in hits],
+        [stats.binomtest(k, 8).proportion_ci() for k in successes],
     )
     assert cell["median_time"] == np.sort(times)[3]
     beyond = jf.survival(timed, times=[1.0]).sel(delta=140, threshold=0.3)

@@ -31,12 +31,12 @@ def test_probabilities_count_the_members_and_cut_offs_can_be_changed(grid):
         float(grid["final_median_amplitude"].quantile(0.8)),
     )
     again = jf.classify(grid, entropy_cutoff=cutoff, ceiling=ceiling)
-    hits = (
+    successes = (
         ((grid["late_entropy"] < cutoff) & (grid["final_median_amplitude"] <= ceiling)).sum("member").values
     )
-    assert 0 < hits.sum() < 32
-    assert_array_equal(again["p_bounded_pattern"], hits / 8)
-    intervals = np.array([stats.binomtest(count, 8).proportion_ci() for count in hits.ravel()])
+    assert 0 < successes.sum() < 32
+    assert_array_equal(again["p_bounded_pattern"], successes / 8)
+    intervals = np.array([stats.binomtest(count, 8).proportion_ci() for count in successes.ravel()])
     assert_allclose(again["p_bounded_pattern_low"].values.ravel(), intervals[:, 0], atol=1e-9)
     assert_allclose(again["p_bounded_pattern_high"].values.ravel(), intervals[:, 1], atol=1e-9)
 

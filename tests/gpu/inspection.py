@@ -18,9 +18,9 @@ from jax.experimental import topologies
 
 import jaxfield as jf
 from jaxfield.engine import program, stepper
-from jaxfield.engine.tasks import BatchShape, Block, Tile
+from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.problem.call import Arguments
-from jaxfield.problem.problem import Job
+from jaxfield.problem.problem import Problem
 from jaxfield.schemes import operators
 
 CELLS, MEMBERS, SITES = 289, 64, 100
@@ -79,7 +79,9 @@ def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
     given = Arguments(
         question=jf.sweep, keywords={}, field=field, delta=np.linspace(120, 140, shape[0]), **arguments
     )
-    block = Block.of(Job.checked(given), Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape)))
+    block = BatchTask.of(
+        Problem.checked(given), Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
+    )
 
     def abstractly(device, function, *arguments, **static):
         return jax.eval_shape(partial(function, **static), *arguments)
@@ -115,8 +117,10 @@ def counts(device, scheme, gate):
         seconds = time.perf_counter() - start
         text = next(Path(folder).glob("*advance*gpu_after_optimizations.txt")).read_text()
     kernels, moved = loop_of_steps(text)
-    steps = function.keywords["plan"].steps_per_turn
-    return Counts(text, kernels / steps, moved / steps / (CELLS * MEMBERS * SITES), block.clock.dt, seconds)
+    steps = function.keywords["plan"].steps_per_loop
+    return Counts(
+        text, kernels / steps, moved / steps / (CELLS * MEMBERS * SITES), block.time_grid.dt, seconds
+    )
 
 
 def _size(shape):

@@ -9,8 +9,8 @@ import pytest
 import jaxfield as jf
 from jaxfield.engine.batching import Batcher
 from jaxfield.problem.call import Arguments
-from jaxfield.problem.problem import Job
-from jaxfield.stats.intervals import Looks
+from jaxfield.problem.problem import Problem
+from jaxfield.stats.intervals import StoppingRule
 from tests.gpu.inspection import CASES, DEVICES, counts
 
 # Those of the first release, whose cartesian moved 60 bytes in each step of 0.25 ms.
@@ -37,9 +37,9 @@ def test_the_notebooks_map_needs_few_programs_and_little_padding(share_in_doubt)
     given = Arguments(
         question=jf.sweep, keywords={}, field="A", inhibition=jf.binary, scheme="published", **axes
     )
-    batcher, shapes = Batcher(Job.checked(given), "gpu", 1), set()
+    batcher, shapes = Batcher(Problem.checked(given), "gpu", 1), set()
     cells, reached, kept, computed = 289, 0, 0, 0
-    for look in Looks.for_width(0.1, 1024).members:
+    for look in StoppingRule.for_width(0.1, 1024).members:
         shape = batcher.shape(np.arange(cells), look - reached)
         shapes.add(shape)
         kept += cells * (look - reached)

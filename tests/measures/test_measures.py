@@ -10,7 +10,7 @@ import jaxfield as jf
 from jaxfield.measures import turns
 from jaxfield.measures.built_in import median
 from jaxfield.measures.outcomes import log_slope, still_growing
-from jaxfield.stats.intervals import Looks, clopper_pearson
+from jaxfield.stats.intervals import StoppingRule, clopper_pearson
 
 EPSILON = np.finfo(np.float32).eps
 
@@ -60,16 +60,16 @@ def test_median_with_ties_and_extremes(sites):
 
 
 @pytest.mark.parametrize("hits", [0, 1, 20, 63, 64])
-def test_intervals_are_exact(hits):
-    assert_allclose(clopper_pearson(hits, 64), stats.binomtest(hits, 64).proportion_ci(), atol=1e-9)
+def test_intervals_are_exact(successes):
+    assert_allclose(clopper_pearson(successes, 64), stats.binomtest(successes, 64).proportion_ci(), atol=1e-9)
 
 
 @pytest.mark.parametrize(("width", "cap"), [(0.1, 10_000), (0.1, 200), (0.25, 10_000)])
 def test_intervals_keep_their_coverage_under_early_stopping(width, cap):
-    looks, random = Looks.for_width(width, cap), np.random.default_rng(0)
+    looks, random = StoppingRule.for_width(width, cap), np.random.default_rng(0)
     for p in [0.001, 0.01, 0.03, 0.06, *np.linspace(0.1, 0.9, 9), 0.97, 0.999]:
-        hits = random.binomial(np.diff([0, *looks.members]), p, (4000, len(looks.members))).cumsum(1)
-        low, high = looks.interval(hits, np.array(looks.members))
+        successes = random.binomial(np.diff([0, *looks.members]), p, (4000, len(looks.members))).cumsum(1)
+        low, high = looks.interval(successes, np.array(looks.members))
         may_stop = high - low <= width
         assert cap < 400 or may_stop[:, -1].all()
         may_stop[:, -1] = True

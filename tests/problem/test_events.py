@@ -37,11 +37,11 @@ def test_a_measure_is_its_function_of_the_trajectory(grid):
 
 def test_an_event_has_its_count_and_its_exact_interval(grid):
     for name, flags in (("three", grid["final_wavenumber"] == 3), ("tall", grid["final_peak"] > 2)):
-        hits = flags.sum("member").values.ravel()
-        assert 0 < hits.sum() < 32
+        successes = flags.sum("member").values.ravel()
+        assert 0 < successes.sum() < 32
         assert_array_equal(grid[f"is_{name}"], flags)
-        assert_array_equal(grid[f"p_{name}"].values.ravel(), hits / 8)
-        intervals = np.array([stats.binomtest(count, 8).proportion_ci() for count in hits])
+        assert_array_equal(grid[f"p_{name}"].values.ravel(), successes / 8)
+        intervals = np.array([stats.binomtest(count, 8).proportion_ci() for count in successes])
         assert_allclose(grid[f"p_{name}_low"].values.ravel(), intervals[:, 0], atol=1e-9)
         assert_allclose(grid[f"p_{name}_high"].values.ravel(), intervals[:, 1], atol=1e-9)
 

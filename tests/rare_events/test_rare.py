@@ -116,14 +116,14 @@ def test_plain_sampling_agrees_near_one_in_a_thousand_and_in_ten_thousand(variab
         "duration": 0.05,
     }
     plain = np.sort(jf.sweep(**model, members=200_000, seed=1)["final_median_amplitude"].values)
-    for hits in (200, 20):
-        ceiling = plain[hits] if variable == "p_bounded" else plain[-hits]
+    for successes in (200, 20):
+        ceiling = plain[successes] if variable == "p_bounded" else plain[-successes]
         tail = jf.rare(**model, variable=variable, ceiling=ceiling, populations=54)
         # The median of 16 sites can be small while most of them aren't, which no measure foretells.
         if variable == "p_bounded" and tail["status"] == "untrusted":
             assert [each for each in recwarn if "can't be trusted" in str(each.message)]
         else:
-            assert_agrees(tail, hits / len(plain), np.sqrt(hits) / len(plain))
+            assert_agrees(tail, successes / len(plain), np.sqrt(successes) / len(plain))
 
 
 @pytest.mark.slow

@@ -17,7 +17,7 @@ from jaxfield.engine import compiling as cache
 from jaxfield.engine import layouts, program, stepper
 from jaxfield.model.gates import GATES
 from jaxfield.problem.inhibition import Inhibition
-from jaxfield.problem.time_grid import Clock, steps_meeting, steps_of
+from jaxfield.problem.time_grid import TimeGrid, steps_meeting, steps_of
 from jaxfield.schemes import operators
 from jaxfield.schemes import operators as quarters
 from jaxfield.schemes.cartesian import solved_level
@@ -84,7 +84,7 @@ def test_a_gate_is_followed_within_a_hundredth_or_the_user_is_told(name, recwarn
 @pytest.mark.parametrize("records", [1, 7, 40, 100, 250, 1000, 10**5])
 def test_the_recorded_times_are_those_of_the_explicit_step(duration, records):
     def times(steps):
-        clock = Clock(
+        clock = TimeGrid(
             duration=duration,
             steps=steps,
             judged_times=1,
@@ -175,7 +175,7 @@ def test_a_gpus_turns_of_several_steps_give_what_single_steps_do(scheme, monkeyp
     arguments = SWEEP | {"scheme": scheme, "dt": 0.05 / 730}
     monkeypatch.setattr(stepper, "_layout", lambda *given: layouts.SitesLast())
     singly = jf.sweep(**arguments)
-    monkeypatch.setattr(program, "steps_per_turn", lambda *given: 3)
+    monkeypatch.setattr(program, "steps_per_loop", lambda *given: 3)
     names = ["final_median_amplitude", "late_order", "late_inhibition_spent"]
     xr.testing.assert_allclose(jf.sweep(**arguments)[names], singly[names], rtol=2e-3)
 
@@ -214,7 +214,7 @@ def compiled(constant):
 
 
 @pytest.fixture
-def hits(tmp_path, monkeypatch):
+def successes(tmp_path, monkeypatch):
     monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
     events = []
     jax.monitoring.register_event_listener(
@@ -225,18 +225,18 @@ def hits(tmp_path, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error")
-def test_programs_are_kept_and_a_damaged_one_costs_only_time(hits, tmp_path):
+def test_programs_are_kept_and_a_damaged_one_costs_only_time(successes, tmp_path):
     before = dict(jax.config.values)
-    assert (compiled(1), compiled(1), len(hits)) == (1, 1, 1)
+    assert (compiled(1), compiled(1), len(successes)) == (1, 1, 1)
     (entry,) = tmp_path.glob("*/*-cache")
     entry.write_bytes(entry.read_bytes()[:99])
-    assert (compiled(1), compiled(1), compiled(1), len(hits)) == (1, 1, 1, 2)
+    assert (compiled(1), compiled(1), compiled(1), len(successes)) == (1, 1, 1, 2)
     assert dict(jax.config.values) == before
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("state", ["off", "a file", "read-only", "full", "the user's"])
-def test_a_cache_that_cannot_or_may_not_be_used(state, hits, tmp_path, monkeypatch, request):
+def test_a_cache_that_cannot_or_may_not_be_used(state, successes, tmp_path, monkeypatch, request):
     if state in ("off", "a file"):
         monkeypatch.setenv(cache.VARIABLE, "off" if state == "off" else __file__)
     elif state == "read-only":
@@ -246,11 +246,11 @@ def test_a_cache_that_cannot_or_may_not_be_used(state, hits, tmp_path, monkeypat
     else:
         jax.config.update("jax_enable_compilation_cache", False)
         request.addfinalizer(lambda: jax.config.update("jax_enable_compilation_cache", True))
-    assert (compiled(2), compiled(2), hits) == (2, 2, [])
+    assert (compiled(2), compiled(2), successes) == (2, 2, [])
     assert not list(tmp_path.glob("*/*-cache"))
 
 
-def test_the_cache_keeps_to_its_size(hits, tmp_path, monkeypatch):
+def test_the_cache_keeps_to_its_size(successes, tmp_path, monkeypatch):
     compiled(3)
     size = sum(path.stat().st_size for path in tmp_path.glob("*/*"))
     monkeypatch.setattr(cache, "MOST_BYTES", 2.5 * size)

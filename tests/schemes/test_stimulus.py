@@ -215,6 +215,6 @@ def test_everything_at_once_is_the_same_in_a_gpus_turns_and_on_a_cluster(monkeyp
     assert_allclose(plain["delta"], [sheet.delta_for(-5), sheet.delta_for(-2)])
     with Client(n_workers=1, host="127.0.0.1", dashboard_address=None) as client:
         assert jf.sweep(**model, client=client).equals(plain)
-    monkeypatch.setattr(program, "steps_per_turn", lambda platform, between_checks: 3)
+    monkeypatch.setattr(program, "steps_per_loop", lambda platform, between_checks: 3)
     for name in ("final_median_amplitude", "peak_power"):
         assert_allclose(jf.sweep(**model)[name], plain[name], rtol=1e-3)
