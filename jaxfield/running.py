@@ -14,6 +14,11 @@ from jaxfield.engine.machine import unused_gpu
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import BatchShape, BatchTask, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
+from jaxfield.errors import (
+    DeviceWarning,
+    InputError,
+    warn,
+)
 from jaxfield.problem.config import Attributes
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
@@ -24,8 +29,7 @@ from jaxfield.results.member_table import MemberTable
 from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.matching import opened_folder, under_its_rules
 from jaxfield.storage.store import Store, provenance_of
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, warn
+from jaxfield.validation import as_path
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ def running(
     if client is not None:
         check_client(client)
     elif advice := unused_gpu():
-        warn(advice)
+        warn(advice, DeviceWarning)
     folder = None if out is None else opened_folder(as_path("out", out))
     problem = under_its_rules(problem, folder) if folder else problem
     run_preflight_checks(problem)

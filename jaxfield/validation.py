@@ -4,26 +4,17 @@ import difflib
 import keyword
 import math
 import numbers
+import os
 import reprlib
 import unicodedata
-import warnings
 from collections.abc import Iterable
-from inspect import currentframe
+from pathlib import Path
 from typing import Any
+
+from jaxfield.errors import InputError
 
 # How the paper's symbols are usually typed, without case or punctuation.
 _SYMBOLS = {"z": "threshold", "zstar": "threshold", "δ": "delta", "lambdastar": "bound"}
-
-
-class InputError(ValueError):
-    """An argument, gate or file that jaxfield cannot use. The message says what to change.
-
-    Example:
-        try:
-            jf.Field.ring("Z")
-        except jf.InputError as error:
-            print(error)
-    """
 
 
 def short_repr(value: object) -> str:
@@ -103,6 +94,13 @@ def identifier(name: str, value: object) -> str:
     return str(value)
 
 
+def as_path(name: str, value: object) -> Path:
+    """`value` as a path, with ~ expanded."""
+    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
+        raise InputError(f"{name} must be a path, got {short_repr(value)}. Give a file or folder name.")
+    return Path(os.path.expanduser(value))  # noqa: PTH111 - pathlib raises on a name like "~draft"
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or failing that all of them."""
     by_lower_case = {name.lower(): name for name in known}
@@ -121,14 +119,3 @@ def choice(name: str, value: object, known: Iterable[str]) -> str:
         if isinstance(value, str) and value.strip().lower() == candidate.lower():
             return candidate
     raise InputError(f"Unknown {name} {short_repr(value)}. {suggestion(value, names)}")
-
-
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that called into the package."""
-    frame, level = currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").split(".")[0] in (
-        "jaxfield",
-        "contextlib",
-    ):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, stacklevel=level)

@@ -13,6 +13,11 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
 from jaxfield.api.sweep import Axis, Fields, Gates
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
 from jaxfield.problem.call import RESERVED, Arguments
@@ -27,7 +32,7 @@ from jaxfield.stats.bisection import search as bisection
 from jaxfield.storage.folder import BOUNDARY
 from jaxfield.storage.netcdf import to_netcdf
 from jaxfield.storage.writing import write_whole
-from jaxfield.validation import InputError, choice, number, short_repr, warn
+from jaxfield.validation import choice, number, short_repr
 
 _INTERVALS, _MOST_INTERVALS = 64, 4096
 _FINDINGS = {
@@ -143,7 +148,7 @@ def boundary(
                 f"In {count} of {result['status'].size} searches, along" if result["status"].ndim else "Along"
             )
             span = f"{name} from {values[0]:g} to {values[-1]:g}"
-            warn(f"{where} {span}, {variable} {_FINDINGS[status].format(level=level)}.")
+            warn(f"{where} {span}, {variable} {_FINDINGS[status].format(level=level)}.", ResultWarning)
     return result
 
 

@@ -5,6 +5,7 @@ import json
 import xarray as xr
 
 from jaxfield.api.simulate import Events
+from jaxfield.errors import ResultWarning, warn
 from jaxfield.problem.config import checked_entropy_options
 from jaxfield.problem.events import (
     Cutoffs,
@@ -19,7 +20,6 @@ from jaxfield.problem.preflight import warn_of_cutoff
 from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import event_definitions, fields_of
 from jaxfield.results.probabilities import Members, add_probabilities, check_has_members, recorded_judging
-from jaxfield.validation import warn
 
 
 def classify(
@@ -57,7 +57,8 @@ def classify(
         }
         warn(
             "formed_at and lost_at were found with another entropy_cutoff, and are left out. They need a "
-            "new run."
+            "new run.",
+            ResultWarning,
         )
     numbers = Members.of(result).numbers
     # A function's flags may have depended on the old cut-offs.
@@ -77,7 +78,8 @@ def classify(
     if lost := [name for name in event_definitions(before) if name not in event_set.definitions]:
         warn(
             f"The events {', '.join(lost)} can't be judged again from what is stored, and are left out. "
-            "Give them again."
+            "Give them again.",
+            ResultWarning,
         )
     result = add_probabilities(result, event_set).drop_vars(
         [x for name in lost for x in event_variables(name)], errors="ignore"

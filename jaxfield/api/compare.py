@@ -7,6 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.quantities import with_interval
 from jaxfield.problem.config import summaries
 from jaxfield.problem.grid import label
@@ -21,7 +26,6 @@ from jaxfield.stats.intervals import (
     phi,
     tango,
 )
-from jaxfield.validation import InputError, warn
 
 Interval = tuple[NDArray, NDArray, NDArray]
 
@@ -106,7 +110,10 @@ def _common_events(a: xr.Dataset, b: xr.Dataset, first: _Side, second: _Side) ->
     unlike = [key for key in ("entropy_cutoff", "ceiling", "entropy_options") if a.attrs[key] != b.attrs[key]]
     unlike += [f"the event {name!r}" for name in names if texts[0].get(name) != texts[1].get(name)]
     if unlike:
-        warn(f"a and b differ in {' and '.join(unlike)}, so they aren't judged alike. See classify.")
+        warn(
+            f"a and b differ in {' and '.join(unlike)}, so they aren't judged alike. See classify.",
+            ResultWarning,
+        )
     if not first.present.any() or not second.present.any():
         raise InputError(
             "One of a and b has no members at the values that they share. Finish its sweep first."

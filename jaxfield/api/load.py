@@ -7,6 +7,11 @@ from pathlib import Path
 
 import xarray as xr
 
+from jaxfield.errors import (
+    InputError,
+    StorageWarning,
+    warn,
+)
 from jaxfield.problem.request import Plain
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
 from jaxfield.results.member_table import MemberTable
@@ -16,8 +21,7 @@ from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.older_formats import looks_of_a_search
 from jaxfield.storage.store import checksum_of, provenance_of
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, warn
+from jaxfield.validation import as_path
 
 
 def load(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -40,7 +44,10 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     result = _from_folder(Folder.opened(path)) if path.is_dir() else read_netcdf(path)
     method = METHODS.get(result.attrs.get("scheme", ""))
     if method and result.attrs.get("rules_version", 1) < method.oldest_rules:
-        warn(f"{path} is from a release whose scheme {method.name!r} {method.old_fault}. Run it again.")
+        warn(
+            f"{path} is from a release whose scheme {method.name!r} {method.old_fault}. Run it again.",
+            StorageWarning,
+        )
     return result
 
 
@@ -63,7 +70,8 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             return read_netcdf(path / RESULT)
         warn(
             f"A folder can't hold a function, so the events {', '.join(lost)} are left out. Give them to "
-            "classify."
+            "classify.",
+            StorageWarning,
         )
     folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
     if description["format_version"] == 1:
@@ -96,20 +104,25 @@ def _has_its_result(path: Path, description: Plain) -> bool:
 def _warn_of_gaps(folder: Folder, result: xr.Dataset) -> None:
     path = folder.path
     if folder.problems:
-        warn(folder.report())
+        warn(folder.report(), StorageWarning)
     if "search_looks" in result.attrs:
         where = (
             f"Its answer is {path / BOUNDARY}." if (path / BOUNDARY).exists() else "Run it again to go on."
         )
-        warn(f"{path} holds a boundary's search, so only the values that it tried have members. {where}")
+        warn(
+            f"{path} holds a boundary's search, so only the values that it tried have members. {where}",
+            StorageWarning,
+        )
     elif unfinished := int((~result["finished"]).sum()):
         earlier = f" {RESULT} there holds its last finished state." if (path / RESULT).exists() else ""
         warn(
             f"The sweep in {path} is unfinished: {unfinished} of {result['finished'].size} cells lack "
-            f"members. Run it again to go on.{earlier}"
+            f"members. Run it again to go on.{earlier}",
+            StorageWarning,
         )
     if folder.other_cells:
         warn(
             f"{path} holds {len(folder.other_cells):,} more cells than were last asked of it. To gather "
-            "them, call sweep with all the values, which computes nothing twice."
+            "them, call sweep with all the values, which computes nothing twice.",
+            StorageWarning,
         )

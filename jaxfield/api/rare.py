@@ -15,6 +15,11 @@ from jaxfield.api.sweep import Axis, Fields, Gates
 from jaxfield.engine.batching import member_values
 from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.built_in import MemberState
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
@@ -29,7 +34,7 @@ from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import add_descriptions
 from jaxfield.running import Runner, running
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import InputError, number, warn, whole_number
+from jaxfield.validation import number, whole_number
 
 _FEWEST_MEMBERS = 32
 _TYPICAL_PILOTS = 5
@@ -260,7 +265,8 @@ class _Estimator:
         if missing := sum(bool(np.isnan(paths["phase"][place]).any()) for place, _ in tasks):
             warn(
                 f"{missing} of the trajectories are NaN, because their populations had no member with the "
-                "event."
+                "event.",
+                ResultWarning,
             )
         dims = (*grid.axes, "trajectory", "time", "site")
         variables = {name: (dims, x.reshape(*grid.shape, *shape[1:])) for name, x in paths.items()}

@@ -14,6 +14,11 @@ from jaxfield.api.simulate import Measures, Stimulus, check_size, simulate
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
+from jaxfield.errors import (
+    AccuracyWarning,
+    InputError,
+    warn,
+)
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.problem.call import Arguments
@@ -32,7 +37,7 @@ from jaxfield.results.runs import labelled_run
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.noise import seed_key
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, number, short_repr, suggestion, warn, whole_number
+from jaxfield.validation import number, short_repr, suggestion, whole_number
 
 _ALONE = BatchShape(1, 1)
 # Another batch or device rounds differently. Where that doesn't grow, it stays below these.
@@ -181,7 +186,8 @@ def _warn_of_mismatch(stored: xr.Dataset, run: xr.Dataset) -> None:
     )
     warn(
         f"The replay doesn't match the stored member: {numbers}. It has that member's start and noise, but "
-        f"don't take it for the same one. Possible causes: {'; '.join(causes)}."
+        f"don't take it for the same one. Possible causes: {'; '.join(causes)}.",
+        AccuracyWarning,
     )
 
 

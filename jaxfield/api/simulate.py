@@ -14,6 +14,11 @@ from jaxfield.engine.progress import Progress
 from jaxfield.engine.signal_sums import values_in_sums
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import local_workers
+from jaxfield.errors import (
+    DeviceWarning,
+    InputError,
+    warn,
+)
 from jaxfield.measures.built_in import BUILT_IN, MemberState
 from jaxfield.measures.signals import VOLTAGES
 from jaxfield.model.field import Field
@@ -28,7 +33,7 @@ from jaxfield.results.labels import provenance
 from jaxfield.results.runs import earlier_runs, labelled_run
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.delayed import history_slots
-from jaxfield.validation import InputError, warn, whole_number
+from jaxfield.validation import whole_number
 
 Measures = Mapping[str, Callable[[MemberState], Any]]
 Events = Mapping[str, str | Callable[[Any], Any]]
@@ -162,7 +167,7 @@ def run_of(problem: Problem, kept: int = 0, earlier: xr.Dataset | None = None) -
     """The job's one run, with the trajectories of the first `kept` members."""
     run_preflight_checks(problem)
     if advice := unused_gpu():
-        warn(advice)
+        warn(advice, DeviceWarning)
     time_grid = problem.time_grid(problem.grid.fields[0], problem.gates[0])
     check_size(problem, time_grid, kept)
     with Progress(problem.progress) as bar, local_workers(bar.report) as workers:

@@ -5,13 +5,18 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from jaxfield.engine.machine import check_memory
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.grid import listed
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.results.labels import FORMAT_VERSION, add_descriptions
 from jaxfield.results.probabilities import Members, check_has_members, stopping_rule_of
 from jaxfield.stats.intervals import clopper_pearson
-from jaxfield.validation import InputError, choice, number, warn
+from jaxfield.validation import choice, number
 
 _HAPPENINGS = {
     "escape_time": "that has escaped",
@@ -68,7 +73,10 @@ def survival(
         clopper_pearson(successes + censored, trials[..., None], alpha)[1],
     )
     if lost := int((censored_at < first + duration - dwell - slack).sum()):
-        warn(f"{lost:,} members escaped before their {variable} was seen. They widen the interval upwards.")
+        warn(
+            f"{lost:,} members escaped before their {variable} was seen. They widen the interval upwards.",
+            ResultWarning,
+        )
     dims = members.dims[:-1]
     quantities = with_interval("share", f"share {_HAPPENINGS[variable]}")
     variables = {

@@ -9,6 +9,11 @@ import xarray as xr
 from numpy.typing import ArrayLike, DTypeLike
 
 from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, no_inhibition
@@ -18,7 +23,7 @@ from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.member_table import MemberTable
 from jaxfield.running import running
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import InputError, number, warn
+from jaxfield.validation import number
 
 Axis = float | Iterable[float]
 Fields = Field | str | Iterable[Field | str]
@@ -147,5 +152,6 @@ def _warn_of_wide_intervals(table: MemberTable) -> None:
     if wide := len(table.going_on(np.flatnonzero(table.members_wanted() == cap), cap)):
         warn(
             f"{wide} of {request.grid.size} cells reached members={cap} with an interval wider than "
-            f"ci_width={request.ci_width:g}. Raise members."
+            f"ci_width={request.ci_width:g}. Raise members.",
+            ResultWarning,
         )

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import xarray as xr
 
-from jaxfield.validation import InputError, number, short_repr, suggestion, switch
+from jaxfield.errors import InputError
+from jaxfield.validation import number, short_repr, suggestion, switch
 
 Loss = Callable[[Mapping[str, jax.Array], dict[str, Any]], jax.Array]
 # The targets outweigh thrift, which then chooses among the parameters that meet them.

@@ -17,6 +17,11 @@ from jaxfield.calibration.parameters import Parameters, is_number
 from jaxfield.calibration.result import Calibration, check_of
 from jaxfield.engine.machine import environment
 from jaxfield.engine.progress import Progress
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, StatefulGate
@@ -28,8 +33,7 @@ from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import outline
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.results import labels
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, switch, warn, whole_number
+from jaxfield.validation import as_path, switch, whole_number
 
 
 def calibrate(
@@ -156,7 +160,7 @@ def calibrate(
     misses = aims.misses(check)
     verdict = " ".join([_verdict(misses, check, descent), *descent.doubts])
     if misses or descent.doubts:
-        warn(verdict)
+        warn(verdict, ResultWarning)
     record["chosen_iteration"] = descent.chosen
     history = _history(problem, descent, parameters).assign_attrs(record, **aims.attributes())
     history.attrs |= environment(run.attrs["device"]) | {"check_members": check_members}

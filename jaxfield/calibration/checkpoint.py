@@ -10,11 +10,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxfield.errors import (
+    InputError,
+    StorageWarning,
+    warn,
+)
 from jaxfield.problem.request import Plain
 from jaxfield.results.labels import FORMAT_VERSION
 from jaxfield.storage.netcdf import check_format
 from jaxfield.storage.writing import check_mounted, check_writable, write_whole
-from jaxfield.validation import InputError, warn
 
 PROGRESS = "calibration.npz"
 _SECONDS_BETWEEN_SAVES = 10
@@ -52,7 +56,7 @@ class Checkpoint:
                 header = json.loads(stored["header"].tobytes())
                 arrays = [stored[f"arr_{place}"] for place in range(len(stored) - 1)]
         except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
-            warn(f"{self.path} is damaged, so the fit starts again.")
+            warn(f"{self.path} is damaged, so the fit starts again.", StorageWarning)
             return None
         check_format(header["format_version"], self.path)
         there, (leaves, structure) = header["settings"], jax.tree.flatten(like)

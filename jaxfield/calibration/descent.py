@@ -13,7 +13,8 @@ from jaxfield.calibration.checkpoint import Checkpoint
 from jaxfield.calibration.objective import Objective
 from jaxfield.calibration.parameters import is_number
 from jaxfield.engine.progress import Progress
-from jaxfield.validation import InputError, short_repr
+from jaxfield.errors import InputError
+from jaxfield.validation import short_repr
 
 # A count in the loss jumps, and over the shorter nudge its jumps can pass for curvature.
 _NUDGES = (1e-2, 5e-2)

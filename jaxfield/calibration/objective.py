@@ -15,6 +15,7 @@ from jaxfield.calibration.parameters import Parameters
 from jaxfield.calibration.steepness import steepness_gauge
 from jaxfield.engine.batching import member_values
 from jaxfield.engine.machine import check_memory
+from jaxfield.errors import InputError
 from jaxfield.measures.order import order_of_turns, synchrony_of_turns
 from jaxfield.model.gates import Gate
 from jaxfield.problem.inhibition import Inhibition, gate_name
@@ -26,7 +27,6 @@ from jaxfield.schemes.cartesian_explicit import EXPLICIT, exact
 from jaxfield.schemes.forcing import Quadrature, forcing
 from jaxfield.schemes.noise import fold_in, seed_key
 from jaxfield.schemes.rollout import rollout
-from jaxfield.validation import InputError
 
 RECORDS, _LATE_RECORDS = 25, 6
 # Each half step's gate overshoots, and gradients explode, once δ · |dg / d ln Z| · Δt passes 4.

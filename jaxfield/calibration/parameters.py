@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxfield.validation import InputError, choice, refuse_masked, short_repr
+from jaxfield.errors import InputError
+from jaxfield.validation import choice, refuse_masked, short_repr
 
 _ALWAYS_POSITIVE = ("delta", "threshold")
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.model.gates import Gate, first_memory, respond
 from jaxfield.schemes.cartesian_explicit import DEFAULT_STEP
-from jaxfield.validation import InputError
 
 _AMPLITUDES = (1e-3, 1e7)
 _POINTS = (2049, 97, 97, 13)  # the last spacing is 2.7e-6 of the amplitude, which float32 resolves

@@ -10,9 +10,9 @@ import jaxfield as jf
 from jaxfield.cli.fields import fields_and_axes
 from jaxfield.cli.flags import COUPLER, FIELD
 from jaxfield.cli.values import axis, defined, is_code, literal, names, span, table
+from jaxfield.errors import InputError
 from jaxfield.problem.continuation import checked_run
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError
+from jaxfield.validation import as_path
 
 TABLES = ("pair", "param", "entropy", "fit", "event", "measure", "search", "at", "a_at", "b_at")
 _AXES = ("delta", "bound", "threshold", "start_amplitude")

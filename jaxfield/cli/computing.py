@@ -23,7 +23,7 @@ from jaxfield.cli.flags import (
     taking,
     titled,
 )
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 _AIM_NOT_MET = 3
 _RUN = titled(

@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 import typer
 
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 
 def _show_warning(message: Any, *where: Any, **_: Any) -> None:

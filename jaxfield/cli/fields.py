@@ -10,14 +10,14 @@ import numpy as np
 import jaxfield as jf
 from jaxfield.cli.flags import ADDITIONS, COUPLER, FIELD, FIELD_NUMBERS, OF_A_FILE
 from jaxfield.cli.values import axis, defined, file_and_name, is_a_file, literal, names
+from jaxfield.errors import InputError
 from jaxfield.model.coupling import COUPLERS
 from jaxfield.problem.grid import Grid
 from jaxfield.readers.columns import read_labels, read_numbers
 from jaxfield.readers.matrices import places_by_label
 from jaxfield.readers.networks import field_in_file, read_network
 from jaxfield.readers.reading import Reading
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, choice
+from jaxfield.validation import as_path, choice
 
 _COMES_AFTER = {"noise": {"sigma_e", "sigma_i"}, "speed": {"spacing"}, "detuning_scale": {"detuning"}}
 

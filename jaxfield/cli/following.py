@@ -9,7 +9,7 @@ import jaxfield as jf
 from jaxfield.cli.application import command
 from jaxfield.cli.console import reporting
 from jaxfield.cli.flags import CUTOFFS, EVENT, MEASURE, PROGRESS, RESULT_FILE, flag, taking
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 Source = Annotated[
     Path | None,

@@ -9,8 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jaxfield as jf
-from jaxfield.storage.writing import as_path, check_writable, write_whole
-from jaxfield.validation import InputError, switch, warn
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
+from jaxfield.storage.writing import check_writable, write_whole
+from jaxfield.validation import as_path, switch
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 
@@ -75,7 +80,7 @@ def finish_folder(result: Any, out: Any, saved: list[str], figure: str) -> None:
     try:
         save_figure(figure_of(result), folder / figure)
     except InputError as error:
-        warn(f"No {Path(figure).stem} was drawn. {error}")
+        warn(f"No {Path(figure).stem} was drawn. {error}", ResultWarning)
 
 
 def check_figure_file(path: Path) -> None:

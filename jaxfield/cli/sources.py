@@ -10,7 +10,8 @@ import jaxfield as jf
 from jaxfield.api.replay import place_of
 from jaxfield.cli import study
 from jaxfield.cli.values import literal
-from jaxfield.validation import InputError, suggestion
+from jaxfield.errors import InputError
+from jaxfield.validation import suggestion
 
 
 def given_values(paths: Mapping[str, Path | None], flags: Mapping[str, Any]) -> dict[str, Any]:

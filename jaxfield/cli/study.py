@@ -7,8 +7,9 @@ from typing import Any
 
 from jaxfield.cli.arguments import TABLES, given_flags
 from jaxfield.cli.values import file_and_name, is_a_file, is_code, names
+from jaxfield.errors import InputError
 from jaxfield.readers.text import read_text
-from jaxfield.validation import InputError, short_repr, suggestion
+from jaxfield.validation import short_repr, suggestion
 
 _MOST_BYTES = 10**7
 _PATHS = ("out", "coupling", "start", "kernel", "loss", "stimulus", "lengths", "labels", "path", "a", "b")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 import jaxfield as jf
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, short_repr, suggestion, whole_number
+from jaxfield.errors import InputError
+from jaxfield.validation import as_path, short_repr, suggestion, whole_number
 
 _GEOMETRIC = "log:"
 

@@ -16,7 +16,12 @@ from jaxfield.engine.machine import describe_devices, environment, unused_gpu
 from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Computed, Task
 from jaxfield.engine.workers import Report, Workers
-from jaxfield.validation import InputError, short_repr, warn
+from jaxfield.errors import (
+    DeviceWarning,
+    InputError,
+    warn,
+)
+from jaxfield.validation import short_repr
 from jaxfield.version import __version__
 
 # Workers may join later, and a cluster that scales itself looks at the tasks that are waiting.
@@ -107,7 +112,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
 
     with _connected(client) as client:
         if not client.nthreads():
-            warn("The cluster has no workers yet. The sweep starts when one joins.")
+            warn("The cluster has no workers yet. The sweep starts when one joins.", DeviceWarning)
         platform, theirs, gpu_problem = _result_of(client.submit(_describe_worker, pure=False))
         if theirs["jaxfield_version"] != __version__:
             raise InputError(
@@ -115,7 +120,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
                 "Install the same version on both."
             )
         if gpu_problem:
-            warn(f"On a worker: {gpu_problem}")
+            warn(f"On a worker: {gpu_problem}", DeviceWarning)
         executor = client.get_executor(pure=False)
 
         def submit(task: Task) -> "Future[Computed]":

@@ -14,8 +14,8 @@ from pathlib import Path, PurePosixPath
 import jax
 import jaxlib.version
 
+from jaxfield.errors import InputError
 from jaxfield.measures.host import usable_cores
-from jaxfield.validation import InputError
 from jaxfield.version import __version__
 
 

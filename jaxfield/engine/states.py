@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxfield.errors import InputError
 from jaxfield.measures.turns import wrapped
 from jaxfield.problem.start import Start
 from jaxfield.schemes.base import Params, Scheme, State
-from jaxfield.validation import InputError
 
 
 def first_state(scheme: Scheme, params: Params, key: Array, start_amplitude: Array, start: Start) -> State:

@@ -11,9 +11,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxfield.errors import AccuracyWarning, warn
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
-from jaxfield.validation import choice, number, switch, warn, whole_number
+from jaxfield.validation import choice, number, switch, whole_number
 
 CONVENTIONS = ("richman-moorman", "martinez-cagigal")
 _WORD = 32
@@ -102,7 +103,8 @@ def _warn_of_rounding(x: np.ndarray) -> None:
     if count:
         warn(
             f"The values of {count:,} series differ only by the rounding of {x.dtype}, and r is relative "
-            "to that spread, so their entropy measures the rounding. Give relative=False."
+            "to that spread, so their entropy measures the rounding. Give relative=False.",
+            AccuracyWarning,
         )
 
 

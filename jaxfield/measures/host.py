@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.precision import computing_in
-from jaxfield.validation import InputError, refuse_masked, short_repr
+from jaxfield.validation import refuse_masked, short_repr
 
 _VALUES_PER_CALL = 2**17
 

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxfield.errors import InputError
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.model.coupling import distances
-from jaxfield.validation import InputError, short_repr, whole_number
+from jaxfield.validation import short_repr, whole_number
 
 
 class SpatialOrder(NamedTuple):

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 LONGEST_INTERVAL = 1e-3
 _SAMPLES_PER_CYCLE, _FEWEST_PER_CYCLE = 8, 4

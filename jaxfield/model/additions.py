@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.model.coupling import MOST_NETWORK_SITES, Coupling, Lattice, Weights, whole_matrix
 from jaxfield.readers.matrices import label_text, labelled_matrix, places_by_label, square_matrix
-from jaxfield.validation import InputError, number, refuse_masked, short_repr, warn
+from jaxfield.validation import number, refuse_masked, short_repr
 
 # `replace` takes these too, but they can't be axes.
 ARRAYS = ("lengths", "labels")
@@ -131,7 +136,8 @@ def _warn_of_a_triangle(lengths: NDArray, weights: NDArray) -> None:
     if is_a_triangle and (count := int(((weights != 0) & (lengths == 0) & (lengths.T > 0)).sum())):
         warn(
             f"lengths holds one triangle, so {count:,} connections have no delay though their reverse has "
-            "one. Read it with symmetric=True, or give both triangles."
+            "one. Read it with symmetric=True, or give both triangles.",
+            InputWarning,
         )
 
 

@@ -12,7 +12,8 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError, choice, number, refuse_masked, short_repr, whole_number
+from jaxfield.errors import InputError
+from jaxfield.validation import choice, number, refuse_masked, short_repr, whole_number
 
 _LARGEST_WEIGHT = 1e30
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 MOST_SITES = {"lattice": 16_384, "network": 1_024}
 LONGEST_DELAY = 1.0

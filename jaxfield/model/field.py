@@ -12,6 +12,7 @@ from typing import Any, get_args
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model import rates
 from jaxfield.model.additions import ARRAYS, OF_A_LATTICE, Additions
 from jaxfield.model.coupling import (
@@ -30,7 +31,7 @@ from jaxfield.model.coupling import (
 from jaxfield.model.delays import Connections
 from jaxfield.model.pair import EIPair, changed_pair
 from jaxfield.readers.matrices import labelled_matrix, normalized
-from jaxfield.validation import InputError, number, one_line, short_repr, suggestion
+from jaxfield.validation import number, one_line, short_repr, suggestion
 
 Kernel = Callable[[NDArray[np.float64]], ArrayLike]
 _MOST_SITES_IN_A_MATRIX = 16_384

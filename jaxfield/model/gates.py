@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxfield.validation import InputError, short_repr
+from jaxfield.errors import InputError
+from jaxfield.validation import short_repr
 
 
 @dataclass(frozen=True)

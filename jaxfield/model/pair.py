@@ -8,7 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError, number, warn
+from jaxfield.errors import (
+    AccuracyWarning,
+    InputError,
+    warn,
+)
+from jaxfield.validation import number
 
 _RECORDS_PER_CYCLE = 8
 
@@ -113,7 +118,8 @@ class EIPair:
         warn(
             f"Records {1e3 * spacing:.3g} ms apart can't follow a rhythm of {self.frequency:.3g} Hz, so "
             f"these voltages show its alias at {alias:.3g} Hz. Simulate with records={records} or more "
-            "over this time, or with signals='voltages'."
+            "over this time, or with signals='voltages'.",
+            AccuracyWarning,
         )
 
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model.additions import Additions
 from jaxfield.model.coupling import Coupling, Lattice, circulant, distances, whole_matrix
 from jaxfield.model.delays import LONGEST_DELAY, MOST_SITES, Connections, fastest_roots
 from jaxfield.model.pair import EIPair
-from jaxfield.validation import InputError
 
 _MILLIMETRES_IN_A_METRE = 1000
 

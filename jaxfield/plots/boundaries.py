@@ -8,10 +8,14 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 
+from jaxfield.errors import (
+    InputError,
+    ResultWarning,
+    warn,
+)
 from jaxfield.plots.scales import name_ticks
 from jaxfield.plots.style import BLUE, ORANGE, axes, axis_label, caption, check_content, is_text, wrapped
 from jaxfield.results.labels import parameter_names
-from jaxfield.validation import InputError, warn
 
 _OUTLINE = [patheffects.withStroke(linewidth=3.5, foreground="white")]
 _DECIDING = (
@@ -93,7 +97,10 @@ def warn_of_other_settings(
         if name not in ignored and there.get(name) != here.get(name)
     ]
     if unlike:
-        warn(f"The {kind} was found with other settings than the sweep under it: {'; '.join(unlike)}.")
+        warn(
+            f"The {kind} was found with other settings than the sweep under it: {'; '.join(unlike)}.",
+            ResultWarning,
+        )
 
 
 def _settings(result: xr.Dataset) -> dict[str, object]:

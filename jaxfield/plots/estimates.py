@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
+from jaxfield.errors import InputError
 from jaxfield.model.field import additions_of
 from jaxfield.plots.style import axis_label, check_content
 from jaxfield.problem.config import summaries
@@ -14,7 +15,7 @@ from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import event_definitions, fields_of
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
-from jaxfield.validation import InputError, choice
+from jaxfield.validation import choice
 
 _ENDS = {"value": "", "low": "_low", "high": "_high"}
 

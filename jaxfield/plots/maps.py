@@ -12,6 +12,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
+from jaxfield.errors import InputError
 from jaxfield.plots.boundaries import draw_boundary, warn_of_other_settings
 from jaxfield.plots.estimates import Estimates
 from jaxfield.plots.scales import positions
@@ -27,7 +28,6 @@ from jaxfield.plots.style import (
     wrapped,
 )
 from jaxfield.results.labels import leading_probability
-from jaxfield.validation import InputError
 
 _MOST_PANELS = 24
 # Beside one other axis, these give a curve for each value.

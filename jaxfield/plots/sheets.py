@@ -9,9 +9,10 @@ from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
+from jaxfield.errors import InputError
 from jaxfield.plots.style import axes, caption, check_content, phase_ticks
 from jaxfield.plots.trajectories import chosen_member, phases, trajectory
-from jaxfield.validation import InputError, choice, number
+from jaxfield.validation import choice, number
 
 _SIZE = (5.2, 4.6)
 _LABELS = {"phase": "phase θ (rad)", "amplitude": "amplitude Z"}

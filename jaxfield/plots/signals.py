@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxfield.errors import InputError
 from jaxfield.plots.scales import site_ticks
 from jaxfield.plots.style import (
     BLUE,
@@ -20,7 +21,7 @@ from jaxfield.plots.trajectories import chosen_member
 from jaxfield.problem.config import signal_names
 from jaxfield.results.labels import labels_of
 from jaxfield.stats.intervals import StoppingRule, mean_interval
-from jaxfield.validation import InputError, choice, whole_number
+from jaxfield.validation import choice, whole_number
 
 _OF_PAIRS = {"phase_locking": ("viridis", 0), "amplitude_correlation": ("RdBu_r", -1)}
 

@@ -8,8 +8,9 @@ import matplotlib.pyplot as plt
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxfield.errors import InputError
 from jaxfield.results.labels import parameter_names
-from jaxfield.validation import InputError, short_repr
+from jaxfield.validation import short_repr
 
 # From the colour-blind-safe palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxfield.errors import InputError
 from jaxfield.plots.boundaries import warn_of_other_settings
 from jaxfield.plots.style import (
     COLOURS,
@@ -19,7 +20,6 @@ from jaxfield.plots.style import (
     setting,
     wrapped,
 )
-from jaxfield.validation import InputError
 
 
 def tail(result: xr.Dataset, sweep: xr.Dataset | None = None, *, ax: Axes | None = None) -> Axes:

@@ -5,6 +5,7 @@ import itertools
 import xarray as xr
 from matplotlib.axes import Axes
 
+from jaxfield.errors import InputError
 from jaxfield.plots.style import (
     COLOURS,
     axes,
@@ -15,7 +16,6 @@ from jaxfield.plots.style import (
     setting,
     wrapped,
 )
-from jaxfield.validation import InputError
 
 
 def survival(shares: xr.Dataset, *, ax: Axes | None = None) -> Axes:

@@ -6,9 +6,10 @@ import math
 import numpy as np
 import xarray as xr
 
+from jaxfield.errors import InputError
 from jaxfield.model.pair import EIPair
 from jaxfield.plots.style import check_content
-from jaxfield.validation import InputError, short_repr
+from jaxfield.validation import short_repr
 
 _RECORDS_PER_CYCLE = 8
 

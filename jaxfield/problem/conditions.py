@@ -11,7 +11,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.validation import InputError, suggestion
+from jaxfield.errors import InputError
+from jaxfield.validation import suggestion
 
 _MOST_CHARACTERS = 1000
 _MOST_DEPTH = 50

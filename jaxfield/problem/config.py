@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.measures.built_in import BUILT_IN, Measure, Summary, final, late
 from jaxfield.measures.entropy import EntropyOptions
 from jaxfield.measures.signals import LONGEST_INTERVAL, SIGNALS, VOLTAGES, Sampling, SignalSummary
@@ -18,7 +19,7 @@ from jaxfield.problem.time_grid import JUDGED_TIMES, TimeGrid, steps_meeting, st
 from jaxfield.schemes.base import Method, Scheme
 from jaxfield.schemes.cartesian_explicit import is_exact
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, choice, number, short_repr, whole_number
+from jaxfield.validation import choice, number, short_repr, whole_number
 
 Attributes = dict[str, str | float]
 # The rules by which members are stepped and judged. A folder keeps those that it began with.

@@ -9,6 +9,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import (
+    AccuracyWarning,
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.model.field import Field, is_lattice
 from jaxfield.model.gates import GATES, StatefulGate, constant_level
 from jaxfield.problem.call import Arguments
@@ -26,7 +32,7 @@ from jaxfield.schemes.cartesian_explicit import EXPLICIT
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.delayed import history_slots
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, number, short_repr, warn
+from jaxfield.validation import number, short_repr
 
 _FINAL_STATE = ("final_amplitude", "final_phase", "escape_time")
 _FINAL_EXTRAS = ("final_memory", "final_scheme_state", "final_history")
@@ -68,7 +74,8 @@ def inherited(arguments: Arguments, run: xr.Dataset) -> Arguments:
     if "stimulus_function" in run.attrs and stimulus_of(arguments) is None:
         warn(
             f"start was run with the stimulus {run.attrs['stimulus_function']!r}, and this run has none. "
-            "Give it again to keep it."
+            "Give it again to keep it.",
+            InputWarning,
         )
     return _with_parameters(arguments, run)
 
@@ -103,7 +110,8 @@ def _built_in_gate(run: xr.Dataset) -> str:
         return name
     warn(
         f"start was run with your gate {name!r}, and this run has no inhibition. Give the gate again to "
-        "keep it."
+        "keep it.",
+        InputWarning,
     )
     return "none"
 
@@ -200,7 +208,8 @@ def _history(run: xr.Dataset, settings: Settings, gate: Inhibition, field: Field
         return held.values
     warn(
         "start has no history for these delays at this step, so each site is taken to have turned freely "
-        "into its state. To go on unbroken, keep the delays and the step."
+        "into its state. To go on unbroken, keep the delays and the step.",
+        AccuracyWarning,
     )
     return None
 

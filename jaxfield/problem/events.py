@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.conditions import Condition, Numbers, Truth
-from jaxfield.validation import InputError, identifier, number, short_repr, suggestion
+from jaxfield.validation import identifier, number, short_repr, suggestion
 
 _TRIAL_MEMBERS = 6
 

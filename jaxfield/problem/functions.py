@@ -11,9 +11,9 @@ from typing import Any, Protocol
 import jax
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.precision import computing_in
 from jaxfield.problem.fingerprint import Fingerprint
-from jaxfield.validation import InputError
 
 Shape = tuple[int, ...]
 _Parameter = inspect.Parameter

@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model.field import Field, additions_of, is_lattice
-from jaxfield.validation import InputError, number, refuse_masked, short_repr, whole_number
+from jaxfield.validation import number, refuse_masked, short_repr, whole_number
 
 MOST_CELLS = 10**6
 MOST_FIELDS = 20_000

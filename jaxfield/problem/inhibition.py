@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.model.gates import (
     GATES,
     Gate,
@@ -33,7 +34,7 @@ from jaxfield.problem.functions import (
     probe_time,
     tracing,
 )
-from jaxfield.validation import InputError, choice, one_line
+from jaxfield.validation import choice, one_line
 
 _PROBE_STEPS = np.geomspace(1e-5, 1e-1, 13)
 

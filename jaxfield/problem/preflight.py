@@ -7,6 +7,13 @@ from functools import partial
 import jax
 import numpy as np
 
+from jaxfield.errors import (
+    AccuracyWarning,
+    InputError,
+    InputWarning,
+    ResultWarning,
+    warn,
+)
 from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_clear_of_noise, noise_entropy
 from jaxfield.measures.outcomes import ENTROPY_CUTOFF
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
@@ -19,7 +26,6 @@ from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.stimulus import STIMULUS_DTYPE
 from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
 from jaxfield.schemes.forcing import Quadrature, forcing
-from jaxfield.validation import InputError, warn
 
 # The usual cut-off, as a share of what noise scores with the usual options.
 _CUTOFF_SHARE = ENTROPY_CUTOFF / endless_noise_entropy(EntropyOptions())
@@ -67,7 +73,7 @@ def _check_steps(problem: Problem) -> None:
     ]
     excess, message = max(findings)
     if round(excess, 9) > 1:
-        warn(message)
+        warn(message, AccuracyWarning)
 
 
 def _fastest_rate(problem: Problem, field: Field, gate: Inhibition) -> tuple[float, str]:
@@ -120,7 +126,10 @@ def _check_values(problem: Problem) -> None:
 
 def _warn_of_idle_arguments(problem: Problem) -> None:
     if any(each.has_distances and not each.speed for each in map(additions_of, problem.grid.variants)):
-        warn("The field has lengths or a spacing but no speed, so it has no delays. Give speed, in m/s.")
+        warn(
+            "The field has lengths or a spacing but no speed, so it has no delays. Give speed, in m/s.",
+            InputWarning,
+        )
     for gate in problem.gates:
         is_bound = "time" in getattr(rule_of(gate.function), "keywords", {})
         keywords = keywords_of(gate.function)
@@ -131,18 +140,21 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
         ):
             warn(
                 f"The gate {gate.name!r} keeps its default for time. To give it the run's time, remove the "
-                "default."
+                "default.",
+                InputWarning,
             )
     largest, name = problem.grid.largest, problem.gates[0].name
     if all(gate.level == 0 for gate in problem.gates) and largest.get("delta", True):
         warn(
             f"delta and bound have no effect with the inhibition {name!r}. To use them, give an inhibition "
-            "such as 'static' or 'binary'."
+            "such as 'static' or 'binary'.",
+            InputWarning,
         )
     if all(gate.level is not None for gate in problem.gates) and largest.get("threshold"):
         warn(
             f"threshold has no effect with the inhibition {name!r}. To use it, give an inhibition such as "
-            "'binary' or 'saturation'."
+            "'binary' or 'saturation'.",
+            InputWarning,
         )
 
 
@@ -167,7 +179,9 @@ def _check_stimulus(problem: Problem) -> None:
         if np.abs(coarse - fine).sum() > 0.01 * np.abs(fine).sum():
             warn(
                 f"The stimulus {stimulus.name!r} changes too fast for steps of {time_grid.dt:g} s, and its "
-                f"effect is off by over 1 %. Shorten dt until this warning goes: try {time_grid.dt / 10:.1g}."
+                "effect is off by over 1 %. Shorten dt until this warning goes: try "
+                f"{time_grid.dt / 10:.1g}.",
+                AccuracyWarning,
             )
             return
 
@@ -184,7 +198,8 @@ def _warn_of_scales(problem: Problem) -> None:
         if size >= ceiling / 2:
             warn(
                 f"{name}={size:g} is so near the ceiling, {ceiling:g}, that 'bounded' says little. "
-                f"Raise the ceiling to {10 * size:g} or more."
+                f"Raise the ceiling to {10 * size:g} or more.",
+                ResultWarning,
             )
     if "threshold" in sizes and not problem.own_scheme and any(built_in(gate.function) for gate in plastic):
         noise = min(_amplitude_of_noise(problem, field) for field in problem.grid.variants)
@@ -193,7 +208,8 @@ def _warn_of_scales(problem: Problem) -> None:
                 f"threshold={sizes['threshold']:g} is far below the amplitude that noise alone gives under "
                 f"the scheme {problem.settings.method.name!r}, about {noise:.2g}, so the gate is always "
                 "fully "
-                f"on. Thresholds that matter there start near {noise:.1g}."
+                f"on. Thresholds that matter there start near {noise:.1g}.",
+                InputWarning,
             )
 
 
@@ -214,7 +230,8 @@ def warn_of_cutoff(cutoff: float, options: EntropyOptions, shapes: Iterable[Shap
     if cutoff == ENTROPY_CUTOFF and 2 * cutoff < _CUTOFF_SHARE * endless < math.inf:
         warn(
             f"{where} {endless:.2g}, so entropy_cutoff={cutoff:g} may miss clear patterns. "
-            f"A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}."
+            f"A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}.",
+            ResultWarning,
         )
     if is_clear_of_noise(cutoff, options, shape) or (noise := noise_entropy(options, shape)).low >= cutoff:
         return
@@ -222,5 +239,6 @@ def warn_of_cutoff(cutoff: float, options: EntropyOptions, shapes: Iterable[Shap
     remedy = f"A cut-off that fits is {fitting:.2g}." if fitting > 0 else "Give a smaller r or more sites."
     warn(
         f"{where} {min(noise.typical, endless):.2g}, and can pass for a pattern under "
-        f"entropy_cutoff={cutoff:g}. {remedy}"
+        f"entropy_cutoff={cutoff:g}. {remedy}",
+        ResultWarning,
     )

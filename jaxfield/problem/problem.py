@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
 from jaxfield.measures.signals import SIGNALS
 from jaxfield.model.field import Field, additions_of, as_field, is_lattice
@@ -40,7 +41,7 @@ from jaxfield.problem.time_grid import MOST_STEPS, TimeGrid
 from jaxfield.problem.user_measures import UsersMeasure, checked_measures
 from jaxfield.problem.user_scheme import UsersScheme, built_in_method
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import InputError, number, short_repr, switch, whole_number
+from jaxfield.validation import number, short_repr, switch, whole_number
 
 USUAL_MEMBERS = 64
 

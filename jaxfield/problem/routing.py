@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NoReturn
 
+from jaxfield.errors import InputError
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.model.additions import ARRAYS, OF_A_LATTICE
 from jaxfield.model.field import Field, check_parameters, parameters_of
@@ -15,7 +16,7 @@ from jaxfield.problem.call import RESERVED, YIELDING, Arguments
 from jaxfield.problem.inhibition import keywords_of
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.problem.user_scheme import keywords_of_scheme
-from jaxfield.validation import InputError, suggestion
+from jaxfield.validation import suggestion
 
 
 @dataclass(frozen=True)

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.problem.config import ESCAPE_AMPLITUDE
 from jaxfield.problem.functions import Shape
-from jaxfield.validation import InputError, choice, refuse_masked, short_repr
+from jaxfield.validation import choice, refuse_masked, short_repr
 
 
 class Start(NamedTuple):

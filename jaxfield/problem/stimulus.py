@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxfield.errors import InputError
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.problem.call import RESERVED
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
@@ -20,7 +21,7 @@ from jaxfield.problem.functions import (
     probe_time,
     tracing,
 )
-from jaxfield.validation import InputError, short_repr
+from jaxfield.validation import short_repr
 
 # A stimulus is always computed in float64, since float32 can't tell the time late in a long run.
 STIMULUS_DTYPE = "float64"

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.measures.signals import Sampling
-from jaxfield.validation import InputError
 
 MOST_STEPS = 2**31 - 1
 # Members are judged at this many times after the start, however many are recorded.

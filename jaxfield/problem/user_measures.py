@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Measure, MemberState, users_measure
 from jaxfield.model.gates import first_memory
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
@@ -15,7 +16,7 @@ from jaxfield.problem.functions import KnownFunction, Shape, identity_of, scatte
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.schemes.custom import first_sites
-from jaxfield.validation import InputError, identifier, short_repr
+from jaxfield.validation import identifier, short_repr
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxfield.errors import InputError
 from jaxfield.model.pair import EIPair
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import (
@@ -26,7 +27,7 @@ from jaxfield.schemes.cartesian_explicit import cartesian
 from jaxfield.schemes.custom import CustomScheme, Model, check_same_form, custom, first_sites, pair_numbers
 from jaxfield.schemes.polar import polar, published
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import InputError, choice, number
+from jaxfield.validation import choice, number
 
 _PROBE_STEP = 1e-3
 

@@ -7,13 +7,13 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import ResultWarning, warn
 from jaxfield.measures.quantities import PROBABILITIES, with_interval
 from jaxfield.rare_events.estimates import Tail, halves_agree, looks_up_to, skewed_interval
 from jaxfield.results import labels
 from jaxfield.results.diagnostics import warn_of_hard_gates
 from jaxfield.results.member_table import MemberTable
 from jaxfield.stats.intervals import StoppingRule
-from jaxfield.validation import warn
 
 _DESCRIPTIONS = {
     "status": "what the search found",
@@ -118,5 +118,5 @@ def warn_of_tail(result: xr.Dataset) -> None:
     for status, count in Counter(result["status"].values.ravel().tolist()).items():
         if status in _FINDINGS:
             where = f"In {count} of {result['status'].size} cells" if result["status"].ndim else "Here"
-            warn(f"{where}, {_FINDINGS[status]}.")
+            warn(f"{where}, {_FINDINGS[status]}.", ResultWarning)
     warn_of_hard_gates(result)

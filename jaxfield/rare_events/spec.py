@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Summary
 from jaxfield.problem.config import Attributes, summaries
 from jaxfield.problem.events import BUILT_IN_EVENTS, NETWORK_EVENTS, EventSet
-from jaxfield.validation import InputError, choice, short_repr
+from jaxfield.validation import choice, short_repr
 
 # The numbers that are kept of each population. The first is a logarithm, so that float32 can hold it.
 POPULATION_VARIABLES = ("log_estimate", "effective_members", "ancestors", "score_strength", "pilots")

@@ -7,10 +7,11 @@ from typing import IO, Any
 
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.model.coupling import MOST_NETWORK_SITES
 from jaxfield.readers.matrices import check_shape
 from jaxfield.readers.reading import Reading
-from jaxfield.validation import InputError, choice
+from jaxfield.validation import choice
 
 _MOST_IN_A_STACK = 2**27
 _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model.coupling import MOST_NETWORK_SITES
 from jaxfield.readers.matrices import check_shape
 from jaxfield.readers.reading import Network
-from jaxfield.validation import InputError, short_repr
+from jaxfield.validation import short_repr
 
 # A few rows and columns may be titles and labels.
 MOST_WITH_LABELS = MOST_NETWORK_SITES + 32

@@ -6,11 +6,16 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.readers.cells import Row, Table
 from jaxfield.readers.delimited import number_reader
 from jaxfield.readers.matrices import places_by_label, places_in
 from jaxfield.readers.text import read_text
-from jaxfield.validation import InputError, short_repr, warn
+from jaxfield.validation import short_repr
 
 _MOST_BYTES = 10**7
 _DELIMITERS = "\t;, "
@@ -24,7 +29,7 @@ def read_labels(path: Path, sites: int) -> list[str]:
     if pairs and (places := _places_by_number([key for key, _ in pairs])):
         return [pairs[place][1] for place in places]
     if len(lines) > sites:
-        warn(f"{path} has a line too many, so its first, {lines[0]!r}, is taken for a header.")
+        warn(f"{path} has a line too many, so its first, {lines[0]!r}, is taken for a header.", InputWarning)
     return [_unquoted(line) for line in lines[-sites:]]
 
 
@@ -85,7 +90,8 @@ def _has_decimal_commas(path: Path, lines: list[str], sites: int) -> bool:
     if _places_by_number([line.partition(",")[0] for line in lines[-sites:]]):
         warn(
             f"In {path}, {lines[-1]!r} is read with a decimal comma. If it is a site's number and its "
-            "value, add a header with two names."
+            "value, add a header with two names.",
+            InputWarning,
         )
     return True
 

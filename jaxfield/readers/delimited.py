@@ -4,11 +4,11 @@ import csv
 import re
 from collections.abc import Callable, Iterable, Iterator
 
+from jaxfield.errors import InputError
 from jaxfield.readers.cells import MOST_WITH_LABELS, Row, Table
 from jaxfield.readers.matrices import check_size
 from jaxfield.readers.reading import Network, Reading
 from jaxfield.readers.tables import network_in
-from jaxfield.validation import InputError
 
 _DELIMITERS = "\t;, |"
 _LINES_SAMPLED = 12

@@ -7,10 +7,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.readers.cells import Row, Table
 from jaxfield.readers.matrices import check_size
 from jaxfield.readers.reading import Network, Reading
-from jaxfield.validation import InputError, choice, warn
+from jaxfield.validation import choice
 
 _SOURCE = re.compile(
     r"(source|src|from|pre|presynaptic|origin|sender)([ _.-]?(id|node|area|region|name|neuron))?"
@@ -55,7 +60,8 @@ class Edges:
             target, source = np.argwhere(counts > 1)[0]
             warn(
                 f"{self.place} repeats some edges, such as {self.labels[source]!r} to "
-                f"{self.labels[target]!r}. Their weights are added."
+                f"{self.labels[target]!r}. Their weights are added.",
+                InputWarning,
             )
         lengths = None if self.lengths is None else summed(self.lengths) / np.maximum(counts, 1)
         return Network(counts if self.weights is None else summed(self.weights), self.labels, lengths, True)
@@ -80,7 +86,8 @@ def weight_column(place: str, numeric: Sequence[str], reading: Reading) -> str |
     if len(likely) > 1:
         warn(
             f"{place} has numbers in {', '.join(map(repr, likely))}, and the first is read as the weights. "
-            "To say which is, give its name after the path (FILE:NAME)."
+            "To say which is, give its name after the path (FILE:NAME).",
+            InputWarning,
         )
     return next(iter(likely), None)
 
@@ -115,7 +122,7 @@ def from_edges(table: Table, header: Row | None, body: list[Row], reading: Readi
 
     weights = column(weight_column(table.place, list(numeric), reading))
     if weights is None and width > 2 + len(numeric):
-        warn(f"{table.place} has no column of weights, so each edge counts as 1.")
+        warn(f"{table.place} has no column of weights, so each edge counts as 1.", InputWarning)
     labels, places = _sites(table.place, [row.cells[end] for row in body for end in (source, target)])
     edges = Edges(
         table.place, labels, places[::2], places[1::2], weights, column(length_column(list(numeric)))
@@ -148,7 +155,8 @@ def _run_both_ways(edges: Edges, body: list[Row], reading: Reading, *, has_named
     warn(
         f"{edges.place} gives each pair of sites once, and its edges are read as running "
         f"{'from source to target' if has_named_ends else 'both ways'}. To say which is meant, give "
-        "symmetric=True or symmetric=False (--symmetric, --directed)."
+        "symmetric=True or symmetric=False (--symmetric, --directed).",
+        InputWarning,
     )
     return not has_named_ends
 
@@ -179,6 +187,7 @@ def _warn_of_lookalikes(place: str, labels: list[str]) -> None:
         if (other := seen.setdefault(label.casefold().rstrip("."), label)) != label:
             warn(
                 f"{place} has both {other!r} and {label!r}, which are read as two sites. If they are one, "
-                "spell them alike."
+                "spell them alike.",
+                InputWarning,
             )
             return

@@ -3,10 +3,10 @@
 import io
 import re
 
+from jaxfield.errors import InputError
 from jaxfield.readers.edges import Edges, length_column, weight_column
 from jaxfield.readers.matrices import check_shape, check_size
 from jaxfield.readers.reading import Network, Reading
-from jaxfield.validation import InputError
 
 _MOST_XML_BYTES = 10**8
 _NAMES_OF_A_NODE = ("label", "name", "dn_name")

@@ -6,8 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.model.coupling import MOST_NETWORK_SITES
-from jaxfield.validation import InputError, choice, refuse_masked, short_repr, warn
+from jaxfield.validation import choice, refuse_masked, short_repr
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -84,7 +89,8 @@ def places_by_label(name: str, labels: Sequence[object], order: Sequence[object]
         stray = next((f"{each!r} names no site" for each in given if each not in known), "some repeat")
         warn(
             f"{name} must have the sites' labels to be put in their order, but {stray}. The values are "
-            "taken in the order given, which is not that of the labels. Make the labels agree."
+            "taken in the order given, which is not that of the labels. Make the labels agree.",
+            InputWarning,
         )
     return list(range(len(labels)))
 

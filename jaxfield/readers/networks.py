@@ -11,6 +11,11 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
 from jaxfield.model.field import Field
 from jaxfield.readers import archives, arrays
 from jaxfield.readers.cells import is_counting
@@ -20,8 +25,7 @@ from jaxfield.readers.matrices import square_matrix
 from jaxfield.readers.reading import Network, Reading
 from jaxfield.readers.text import decoded
 from jaxfield.readers.workbook import from_workbook
-from jaxfield.storage.writing import as_path
-from jaxfield.validation import InputError, choice, suggestion, warn
+from jaxfield.validation import as_path, choice, suggestion
 
 _NOT_READ = {b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook", b"\x80": "a pickle"}
 # Formats that are read whole, each with what shows it in its first bytes.
@@ -216,12 +220,17 @@ def _has_numbers_as_labels(place: str, matrix: NDArray, reading: Reading) -> boo
     cause = f"The first row and column of {place} look like labels"
     if are_ids and (ids == matrix[1:, 0]).all() and (ids.min() > 0 or is_counting(ids)):
         if (rest != rest.T).any():
-            warn(f"{cause}, and are read as the sites' numbers, since the rest isn't symmetric. {remedy}")
+            warn(
+                f"{cause}, and are read as the sites' numbers, since the rest isn't symmetric. {remedy}",
+                InputWarning,
+            )
             return True
         reading.doubt(cause, "They are read as weights", remedy)
     elif len(matrix) > 3 and (is_counting(matrix[0]) or is_counting(matrix[:, 0])):
         warn(
-            f"The first row or column of {place} counts upwards like labels, but is read as weights. {remedy}"
+            f"The first row or column of {place} counts upwards like labels, but is read as weights. "
+            f"{remedy}",
+            InputWarning,
         )
     return False
 

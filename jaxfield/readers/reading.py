@@ -3,7 +3,12 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from jaxfield.validation import InputError, choice, switch, warn, whole_number
+from jaxfield.errors import (
+    InputError,
+    InputWarning,
+    warn,
+)
+from jaxfield.validation import choice, switch, whole_number
 
 _LAYOUTS = ("matrix", "transposed", "labelled", "edges")
 
@@ -43,7 +48,7 @@ class Reading:
         """Refuse, or warn of the reading that is `taken`."""
         if self.is_strict:
             raise InputError(f"{cause}. {remedy}")
-        warn(f"{cause}. {taken}. {remedy}")
+        warn(f"{cause}. {taken}. {remedy}", InputWarning)
 
     def check_no_name(self, place: str) -> None:
         if self.name is not None:

@@ -5,11 +5,11 @@ from itertools import takewhile
 
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.readers.cells import MOST_WITH_LABELS, Row, Table, is_counting, trimmed
 from jaxfield.readers.edges import from_edges, is_whole, named_ends
 from jaxfield.readers.matrices import check_size, places_in
 from jaxfield.readers.reading import Network, Reading
-from jaxfield.validation import InputError
 
 _ROWS_OF_TITLES, _COLUMNS_OF_LABELS = 16, 4
 _SAY_THE_LAYOUT = "Give layout='{}' or layout='matrix' (--layout)."

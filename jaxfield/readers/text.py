@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from jaxfield.validation import InputError
+from jaxfield.errors import InputError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -5,12 +5,13 @@ from dataclasses import replace
 from functools import cache
 from typing import IO, Any
 
+from jaxfield.errors import InputError
 from jaxfield.readers.cells import MOST_WITH_LABELS, Row, Table
 from jaxfield.readers.delimited import number_reader
 from jaxfield.readers.matrices import check_size
 from jaxfield.readers.reading import Network, Reading
 from jaxfield.readers.tables import network_in
-from jaxfield.validation import InputError, choice
+from jaxfield.validation import choice
 
 
 def from_workbook(place: str, file: IO[bytes], reading: Reading) -> Network:

@@ -7,10 +7,10 @@ import re
 import numpy as np
 import xarray as xr
 
+from jaxfield.errors import AccuracyWarning, ResultWarning, warn
 from jaxfield.model.gates import GATES
 from jaxfield.results.labels import event_definitions, has_a_network
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import warn
 
 # An amplitude is squared, and so is lost well above the least number of its dtype.
 _LEAST_AMPLITUDE = {"float32": 1e-17, "float64": 1e-150}
@@ -34,7 +34,8 @@ def warn_of_site_order(result: xr.Dataset, variable: str) -> None:
     if has_a_network(result) and re.search(r"pattern|entropy|(late|final)_(order|wavenumber)|^order", text):
         warn(
             f"{variable} depends on the order of a network's sites, which it reads as a ring. Synchrony "
-            "doesn't."
+            "doesn't.",
+            ResultWarning,
         )
 
 
@@ -47,7 +48,8 @@ def _warn_of_growth(result: xr.Dataset) -> None:
         driven = ", unless that is a swing of the stimulus" if "stimulus_function" in result.attrs else ""
         warn(
             f"Members counted as bounded{where} are still clearly growing at the end{driven}. "
-            "See still_growing, and give a longer duration."
+            "See still_growing, and give a longer duration.",
+            ResultWarning,
         )
 
 
@@ -58,7 +60,8 @@ def _warn_of_undefined_entropy(result: xr.Dataset) -> None:
     if unmatched := int(is_undefined.sum()):
         warn(
             f"The entropy of {unmatched:,} members is undefined, because there are under m + 2 sites or no "
-            "two templates match. They count as having no pattern. See r and m in entropy_options."
+            "two templates match. They count as having no pattern. See r and m in entropy_options.",
+            ResultWarning,
         )
 
 
@@ -68,7 +71,8 @@ def _warn_of_undecided_events(result: xr.Dataset) -> None:
             warn(
                 f"For {undecided:,} members the event {name!r} depends on a value that is NaN, as "
                 "late_slope is once a member escapes. They stay in its denominator, and count as not "
-                "having it."
+                "having it.",
+                ResultWarning,
             )
 
 
@@ -79,7 +83,8 @@ def warn_of_hard_gates(result: xr.Dataset) -> None:
             f"The step didn't follow the gate for {count:,} "
             f"{'members' if 'member' in result.dims else 'cells'}, because g is far above 1, is too steep "
             "or depends too much on other sites. That can bias amplitudes by over 1 %. Shorten dt until "
-            f"this warning goes: try {float(result['dt_needed'].min()):.1g}."
+            f"this warning goes: try {float(result['dt_needed'].min()):.1g}.",
+            AccuracyWarning,
         )
 
 
@@ -106,7 +111,8 @@ def _warn_of_bias(result: xr.Dataset) -> None:
         warn(
             f"Some intervals are narrower than the bias of the step, which can reach {bias:.2g} where a "
             "probability is near 1/2. To keep it within them, give "
-            f"dt={_rounded_down(share * dt):g}."
+            f"dt={_rounded_down(share * dt):g}.",
+            AccuracyWarning,
         )
 
 
@@ -121,7 +127,8 @@ def _warn_of_rounding(result: xr.Dataset) -> None:
         warn(
             f"The amplitude of {vanished:,} members fell below {least:g}, where {result.attrs['dtype']} "
             "loses it, so their slopes and phases mean nothing. Give some noise, a shorter duration or a "
-            "larger start."
+            "larger start.",
+            AccuracyWarning,
         )
     if "rules_version" in result.attrs or not json.loads(result.attrs["entropy_options"])["relative"]:
         return
@@ -129,5 +136,6 @@ def _warn_of_rounding(result: xr.Dataset) -> None:
     if false := int(np.sum(is_patterned & (result["late_synchrony"] > _SYNCHRONISED))):
         warn(
             f"{false:,} members that count as patterned are synchronised, and in results of format 1 their "
-            "entropy may measure only rounding. Run them again, in a new folder."
+            "entropy may measure only rounding. Run them again, in a new folder.",
+            ResultWarning,
         )

@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.measures.outcomes import still_growing
 from jaxfield.problem.conditions import Truth
 from jaxfield.problem.config import member_variables
 from jaxfield.problem.events import Cutoffs, EventSet, RecordedEvent
 from jaxfield.results.labels import add_descriptions, event_definitions, parameter_names
 from jaxfield.stats.intervals import StoppingRule
-from jaxfield.validation import InputError, short_repr
+from jaxfield.validation import short_repr
 
 
 class Members(NamedTuple):

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxfield.errors import InputError
 from jaxfield.measures.turns import cos_sin, radians
 from jaxfield.model.gates import Gate, checked_gate, first_memory, no_inhibition, respond
 from jaxfield.precision import dtype_name
 from jaxfield.schemes.noise import normals, start_draws
-from jaxfield.validation import InputError, number, short_repr
+from jaxfield.validation import number, short_repr
 
 # A pytree's leaf holds an array, but JAX also puts shapes, axes and None there.
 Leaf: TypeAlias = Any

@@ -12,13 +12,14 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array
 
+from jaxfield.errors import InputError
 from jaxfield.measures.turns import wrapped
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.model.pair import EIPair
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, Sites, State
 from jaxfield.schemes.operators import coupling_operator, smoothing_operator
-from jaxfield.validation import InputError, number, short_repr
+from jaxfield.validation import number, short_repr
 
 
 @dataclass(frozen=True)

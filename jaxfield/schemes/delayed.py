@@ -17,10 +17,10 @@ from jax import Array, lax
 from jax.tree_util import register_dataclass
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model.field import Field, additions_of, connections_of
 from jaxfield.schemes.base import Leaf
 from jaxfield.schemes.operators import lattice_modes
-from jaxfield.validation import InputError
 
 _TAPS = 4
 _MOST_SLOTS, _MOST_NUMBERS = 8192, 2**24

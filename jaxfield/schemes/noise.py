@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, DTypeLike, Float, Shaped, UInt32
 
+from jaxfield.errors import InputError
 from jaxfield.measures.turns import cos_sin
-from jaxfield.validation import InputError
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxfield.validation import InputError, whole_number
+from jaxfield.errors import InputError
+from jaxfield.validation import whole_number
 
 _LONGEST_PLAIN_SCAN = 32
 

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.model.field import Field
 from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.problem import Problem, shapes_of
@@ -19,7 +20,6 @@ from jaxfield.results.labels import FORMAT_VERSION
 from jaxfield.storage.identity import recorded
 from jaxfield.storage.matching import own_functions, step_of
 from jaxfield.storage.writing import check_writable, write_whole
-from jaxfield.validation import InputError
 
 _LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
 _TABLES = ("fields", "gates", "functions")

@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxfield.errors import InputError
 from jaxfield.problem.request import Plain, digest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.netcdf import check_format
 from jaxfield.storage.older_formats import migrated
 from jaxfield.storage.pieces import PIECE_NAME, SET_ASIDE, DamagedError, Piece, piece_from
 from jaxfield.storage.writing import retried, write_whole
-from jaxfield.validation import InputError
 
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
 

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.precision import computing_in
 from jaxfield.problem.functions import Fingerprintable, Shape, scattered
 from jaxfield.problem.request import Plain
-from jaxfield.validation import InputError
 from jaxfield.version import __version__
 
 _CASES_PROBED, _CONSTANTS_PROBED, _SHAPES_RECORDED = 16, 16, 4

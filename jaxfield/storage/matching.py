@@ -3,6 +3,11 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from jaxfield.errors import (
+    InputError,
+    StorageWarning,
+    warn,
+)
 from jaxfield.problem.config import own_measure_names
 from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
@@ -12,7 +17,6 @@ from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
 from jaxfield.storage.identity import Sameness, sameness
 from jaxfield.storage.writing import check_mounted
-from jaxfield.validation import InputError, warn
 
 # These are compared for each gate, or as sets.
 _COMPARED_APART = ("inhibition", "built_in_inhibition", "dt", "own_measures", "stimulus_function")
@@ -210,12 +214,14 @@ def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[
         warn(
             f"{folder.path} is of format 1, which knows {' and '.join(found.same_answers)} only by some of "
             "its answers. Those agree, so the sweep goes on. If you have changed the gate, give another "
-            "out."
+            "out.",
+            StorageWarning,
         )
     if problem.settings.rules == 1 and problem.settings.records != JUDGED_TIMES:
         warn(
             f"{folder.path} began under the first rules, so its members are judged at its "
             f"records={problem.settings.records} times, which biases the verdicts if they are few. "
-            "In another out, records has no effect on them."
+            "In another out, records has no effect on them.",
+            StorageWarning,
         )
     return found.gate_keys

@@ -8,10 +8,11 @@ from typing import Any
 
 import xarray as xr
 
+from jaxfield.errors import InputError
 from jaxfield.results.labels import FORMAT_VERSION
 from jaxfield.storage.csv_table import to_csv
-from jaxfield.storage.writing import as_path, check_writable, write_whole
-from jaxfield.validation import InputError, short_repr, switch
+from jaxfield.storage.writing import check_writable, write_whole
+from jaxfield.validation import as_path, short_repr, switch
 
 
 def check_format(version: Any, path: Path) -> None:

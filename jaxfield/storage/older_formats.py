@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.errors import InputError
 from jaxfield.model.gates import GATES
 from jaxfield.problem.request import Plain, Request
 from jaxfield.stats.bisection import FIRST_SCAN, looks_for
 from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
-from jaxfield.validation import InputError
 
 # The key of the one gate that such a folder has.
 ONLY_GATE = ""

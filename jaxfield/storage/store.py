@@ -7,6 +7,11 @@ from contextlib import suppress
 import xarray as xr
 
 from jaxfield.engine.tasks import BatchShape, Computed, Tile
+from jaxfield.errors import (
+    InputError,
+    StorageWarning,
+    warn,
+)
 from jaxfield.problem.config import Attributes
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import Plain
@@ -19,7 +24,6 @@ from jaxfield.storage.matching import checked_gate_keys, findings
 from jaxfield.storage.netcdf import read_netcdf, to_netcdf
 from jaxfield.storage.pieces import SET_ASIDE, DamagedError, Piece, Rectangle, write_piece
 from jaxfield.storage.writing import check_writable, retried, write_whole
-from jaxfield.validation import InputError, warn
 
 # Saves come sooner at first, so that a sweep that is stopped early has something to show.
 _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
@@ -52,7 +56,7 @@ class Store:
         check_writable(self.path / PIECES)
         write_attachments(self.path, table.request)
         if folder.problems:
-            warn(f"{folder.report()} Whatever was lost is computed again.")
+            warn(f"{folder.report()} Whatever was lost is computed again.", StorageWarning)
         self._mend(folder)
         self._pieces = {name.removesuffix(SET_ASIDE) for name in folder.used}
         self._dropped = set(folder.expected) - self._pieces

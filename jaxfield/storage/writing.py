@@ -9,7 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
-from jaxfield.validation import InputError, short_repr
+from jaxfield.errors import InputError
 
 Answer = TypeVar("Answer")
 UNFINISHED_SUFFIX = ".partial"
@@ -29,13 +29,6 @@ def retried(action: Callable[[], Answer]) -> Answer:
                 raise
         time.sleep(pause)
     return action()
-
-
-def as_path(name: str, value: object) -> Path:
-    """`value` as a path, with ~ expanded."""
-    if not isinstance(value, str | os.PathLike) or not str(value).strip() or "\0" in str(value):
-        raise InputError(f"{name} must be a path, got {short_repr(value)}. Give a file or folder name.")
-    return Path(os.path.expanduser(value))  # noqa: PTH111 - pathlib raises on a name like "~draft"
 
 
 def _temporary(folder: Path) -> Path:
