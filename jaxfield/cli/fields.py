@@ -19,7 +19,12 @@ from jaxfield.readers.networks import field_in_file, read_network
 from jaxfield.readers.reading import Reading
 from jaxfield.validation import as_path, choice
 
-_COMES_AFTER = {"noise": {"sigma_e", "sigma_i"}, "speed": {"spacing"}, "detuning_scale": {"detuning"}}
+_COMES_AFTER = {
+    "noise": {"sigma_e", "sigma_i"},
+    "speed": {"spacing"},
+    "detuning_scale": {"detuning"},
+    "detuning_shift": {"detuning", "detuning_scale"},
+}
 
 
 def fields_and_axes(given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:

@@ -18,7 +18,7 @@ from jaxfield.validation import number, refuse_masked, short_repr
 
 # `replace` takes these too, but they can't be axes.
 ARRAYS = ("lengths", "labels")
-_OF_ANY_FIELD = ("detuning", "detuning_scale", "speed")
+_OF_ANY_FIELD = ("detuning", "detuning_scale", "detuning_shift", "speed")
 OF_A_LATTICE = ("noise_width", "spacing")
 
 
@@ -47,6 +47,11 @@ class Additions:
         if "detuning_scale" in changes:
             detuning = values.get("detuning", self.detuning)
             values["detuning"] = _scaled(detuning, number("detuning_scale", changes["detuning_scale"]))
+        if "detuning_shift" in changes:
+            detuning = values.get("detuning", self.detuning)
+            hertz = detuning.values if isinstance(detuning, Weights) else detuning
+            shift = number("detuning_shift", changes["detuning_shift"])
+            values["detuning"] = _detuning("detuning", hertz + shift)
         new = replace(self, **values)
         new._check_fit(coupling)
         if values.get("lengths"):

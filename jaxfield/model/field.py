@@ -245,8 +245,10 @@ class Field:
             name: By default this field's name, followed by the changes.
             **changes: The arguments that made the field, such as `d2`, `strength`, `speed` or `labels`, and
                 those of `EIPair`. Also `noise`, a factor on both σ; `noise_width`, the sites over which a
-                ring's or a torus's noise is smoothed; `detuning`, the Hz to add to every site's frequency,
-                or to each one's; and `detuning_scale`, a factor on that.
+                ring's or a torus's noise is smoothed; and `detuning`, the Hz by which every site's
+                frequency, or each one's, differs from the pair's. A `detuning` replaces the field's own.
+                To change that instead, give `detuning_scale`, a factor on it, or `detuning_shift`, Hz
+                that are added to it after any scaling.
 
         Example:
             jf.Field.ring("A").replace(d2=10, sigma_e=6, detuning=np.linspace(-2, 2, 100))

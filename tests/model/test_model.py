@@ -160,3 +160,12 @@ def test_replace_refuses_a_parameter_that_the_field_lacks():
 def test_masked_entries_are_refused(call):
     with pytest.raises(jf.InputError, match=r"masked entries|got a masked entry in row 2"):
         call(np.ma.masked_equal(np.arange(25.0).reshape(5, 5), 6))
+
+
+def test_a_shift_keeps_the_detuning_and_comes_after_the_scale():
+    plain, hertz = jf.Field.ring("A", sites=4), np.array([-1.0, 0.0, 0.5, 2.0])
+    varied = plain.replace(detuning=hertz)
+    assert varied.replace(detuning_shift=3) == plain.replace(detuning=hertz + 3)
+    assert varied.replace(detuning_shift=3, detuning_scale=2) == plain.replace(detuning=2 * hertz + 3)
+    assert varied.replace(detuning_shift=0) == varied
+    assert varied.replace(detuning=3) == plain.replace(detuning=3) == plain.replace(detuning_shift=3)
