@@ -1,4 +1,8 @@
-"""Choosing which cells share a batch, and how many cells and members go into one."""
+"""Choosing which cells share a batch, and how many cells and members go into one.
+
+A batch is a rectangle of cells × members that one compiled program steps together. Each (cell, member) in it
+is called a lane. Work is counted in site-steps, which are one step of one site of a plain ring.
+"""
 
 import math
 from collections.abc import Hashable
@@ -21,7 +25,7 @@ _WORK_OF_A_DELAYED_WAVE = 8
 
 
 def member_values(field: Field, time_grid: TimeGrid, signals: tuple[str, ...]) -> int:
-    """The complex numbers of a member on the device: its state, history, samples and sums."""
+    """Count the complex numbers that a member needs on the device: its state, history, samples and sums."""
     values = field.sites * (1 + history_slots(field, time_grid.dt))
     if time_grid.sampling:
         values += field.sites * MOST_SEGMENTS_PER_CALL + values_in_sums(
@@ -31,12 +35,13 @@ def member_values(field: Field, time_grid: TimeGrid, signals: tuple[str, ...]) -
 
 
 def step_work(field: Field) -> int:
-    """A member's step, as the sites of a plain ring that would take about as long."""
+    """Estimate the work of one step of one member, in site-steps."""
     return _delayed_work(field) if additions_of(field).speed else field.sites
 
 
 @lru_cache(maxsize=8)
 def _delayed_work(field: Field) -> int:
+    """Estimate `step_work` for a field with delays, in which each connection is read apart."""
     connections = connections_of(field)
     if connections.is_lattice:
         return field.sites * _WORK_OF_A_DELAYED_WAVE
@@ -86,7 +91,10 @@ _MOST_MATRIX_ENTRIES = 2**26
 
 
 class Batcher:
-    """Picks the batches of one job. On a CPU they don't depend on the number of cores or workers."""
+    """Picks the batches of one job, and remembers their shapes so that it can use them again.
+
+    On a CPU the shapes don't depend on the number of cores or workers, and so neither does the rounding.
+    """
 
     def __init__(self, problem: Problem, platform: str, devices: int) -> None:
         self._problem, self._limits = problem, _CPU if platform == "cpu" else _GPU
@@ -95,15 +103,16 @@ class Batcher:
         self._groups: dict[Hashable, int] = {}
 
     def groups_of(self, cells: NDArray) -> NDArray:
-        """A number for each cell. Cells with the same number can be in one batch."""
+        """Return a group number for each of these cells. Cells of one group can share a batch."""
         grid = self._problem.grid
-        pairs, places = np.unique(
+        pairs, indices = np.unique(
             grid.variants_of(cells) * len(grid.gates) + grid.gates_of(cells), return_inverse=True
         )
-        keys = (self._group(*divmod(pair, len(grid.gates))) for pair in pairs.tolist())
-        return np.array([self._groups.setdefault(key, len(self._groups)) for key in keys], int)[places]
+        keys = (self._group_key(*divmod(pair, len(grid.gates))) for pair in pairs.tolist())
+        return np.array([self._groups.setdefault(key, len(self._groups)) for key in keys], int)[indices]
 
-    def _group(self, variant: int, gate: int) -> Hashable:
+    def _group_key(self, variant: int, gate: int) -> Hashable:
+        """Return a key that is equal for the variants of the field and the gates that can share a batch."""
         problem, field = self._problem, self._problem.grid.variants[variant]
         cells_of_each = problem.grid.size // (len(problem.grid.variants) * len(problem.gates))
         is_small = is_lattice(field) or field.sites <= MOST_SITES_FOR_A_MATRIX
@@ -114,14 +123,12 @@ class Batcher:
         return gate, variant
 
     def shape(self, cells: NDArray, members: int) -> BatchShape:
-        """The batch that gets through this many members of these cells, of one group, soonest."""
+        """Choose the batch shape that computes `members` members of these cells, of one group, soonest."""
         problem, variants = self._problem, self._problem.grid.variants_of(cells)
         field, gate = problem.grid.variants[variants[0]], problem.gates[problem.grid.gates_of(cells)[0]]
         time_grid = problem.time_grid(field, gate)
-        steps, several = (
-            time_grid.steps * step_work(field) // field.sites,
-            bool((variants != variants[0]).any()),
-        )
+        steps = time_grid.steps * step_work(field) // field.sites
+        several = bool((variants != variants[0]).any())
         # Cells with fields of their own need many members for each matrix, and many cells for the noise.
         most = self._most_lanes(field.sites, steps, _ROOM_FOR_SEVERAL_FIELDS if several else 1)
         fitting = max(
@@ -133,14 +140,16 @@ class Batcher:
         lanes = most if several or problem.settings.is_exact(field, gate) else min(most, wanted)
 
         def cost(batch_cells: ArrayLike, batch_members: ArrayLike) -> NDArray:
+            """Return the site-steps that all the batches of this shape need for one step."""
             # Drawing a member's noise costs about as much as stepping it.
             draws = batch_cells if problem.independent_cells else 1
-            work = np.add(batch_cells, draws) * batch_members + np.multiply(
-                several * _MEMBERS_FOR_A_MATRIX, batch_cells
-            )
+            work = np.add(batch_cells, draws) * batch_members
+            if several:
+                work = work + np.multiply(_MEMBERS_FOR_A_MATRIX, batch_cells)
             batches = np.ceil(np.divide(len(cells), batch_cells)) * np.ceil(np.divide(members, batch_members))
             return batches * (work * field.sites + self._limits.step_overhead)
 
+        # Try each number of cells, with the members split evenly over the batches that they then need.
         matrices = (
             _MOST_MATRIX_ENTRIES // min(field.sites, MOST_SITES_FOR_A_MATRIX) ** 2 if several else lanes
         )
@@ -148,6 +157,8 @@ class Batcher:
         batch_members = np.ceil(members / np.ceil(members / (lanes // batch_cells))).astype(int)
         best = np.argmin(cost(batch_cells, batch_members))
         shape = BatchShape(int(batch_cells[best]), int(batch_members[best]), several)
+
+        # A shape that has been compiled already may be sooner, though it fits less well.
         compiled = self._compiled.setdefault((field.sites, several), [])
         for earlier in reversed(compiled):
             # Compiling for a new shape takes about as long as the longest batch.
@@ -162,10 +173,12 @@ class Batcher:
         return shape
 
     def _wanted_lanes(self, sites: int, total: int) -> int:
+        """Return the lanes in a batch that spread `total` lanes well over the cores or devices."""
         share = -(-total // (self._limits.fewest_batches * self._devices))
         return self._problem.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
 
     def _most_lanes(self, sites: int, steps: int, room: int) -> int:
+        """Return the most lanes that fit `room` times the usual size, and finish soon enough to be saved."""
         brief = self._limits.site_steps / steps
         if self._limits is _GPU:
             brief = max(brief, _GPU.least)

@@ -1,4 +1,8 @@
-"""Compiling a function once for each device and form of its arguments, and keeping the latest programs."""
+"""Compiling functions for a device, and keeping the programs.
+
+`call` keeps the latest programs in memory. Behind it, `cached` keeps them on disk, so that a new process
+needn't compile them again.
+"""
 
 import hashlib
 import os
@@ -23,7 +27,7 @@ _failed_folders: set[Path] = set()
 
 
 def cache_folder() -> Path | None:
-    """Where programs are kept, or None if they aren't."""
+    """Return the folder in which compiled programs are kept, or None if the cache is switched off."""
     chosen = os.environ.get(VARIABLE, "").strip()
     if chosen.lower() in ("off", "0", "false", "no", "none"):
         return None
@@ -40,8 +44,11 @@ def _users_cache() -> Path:
 
 
 @cache
-def _processor() -> str:
-    """A folder may be shared by machines, and code for another processor can crash this one."""
+def _processor_id() -> str:
+    """Return a short hash of this CPU's instruction set.
+
+    A cache folder may be shared by machines, and code for another processor can crash this one.
+    """
     features = ""
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         features = next(line for line in lines if line.startswith(("flags", "Features")))
@@ -49,14 +56,18 @@ def _processor() -> str:
 
 
 def cached(compile_it: Callable[[], Compiled]) -> Compiled:
-    """`compile_it()`, through the cache. One that is damaged, read-only or full costs only time."""
+    """Call `compile_it` with the disk cache switched on, and return what it compiled.
+
+    A cache that is damaged, read-only or full costs only time. If the user has set up JAX's own persistent
+    cache, or switched it off, that holds instead.
+    """
     settings, root = jax.config.values, cache_folder()
     is_the_users = (
         settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]
     )
     if root is None or is_the_users or root in _failed_folders:
         return compile_it()
-    folder = root / f"programs-{_processor()}"
+    folder = root / f"programs-{_processor_id()}"
     try:
         folder.mkdir(parents=True, exist_ok=True, mode=0o700)
         with _caching_in(folder, may_write=os.access(folder, os.W_OK)):
@@ -65,14 +76,15 @@ def cached(compile_it: Callable[[], Compiled]) -> Compiled:
         # If the fault isn't the cache's, it comes again here.
         compiled = compile_it()
         # JAX never writes over a damaged entry.
-        if not _trim(root, 0) or isinstance(error, OSError):
+        if not _trim_cache(root, 0) or isinstance(error, OSError):
             _failed_folders.add(root)
-    _trim(root, MOST_BYTES)
+    _trim_cache(root, MOST_BYTES)
     return compiled
 
 
 @contextmanager
 def _caching_in(folder: Path, *, may_write: bool) -> Iterator[None]:
+    """Point JAX's persistent cache at `folder`, and restore the user's settings on leaving."""
     ours = {
         "jax_compilation_cache_dir": str(folder),
         "jax_persistent_cache_min_compile_time_secs": 0.0 if may_write else float("inf"),
@@ -81,21 +93,21 @@ def _caching_in(folder: Path, *, may_write: bool) -> Iterator[None]:
     }
     theirs = {name: jax.config.values[name] for name in ours}
     try:
-        _apply(ours)
+        _configure_jax(ours)
         yield
     finally:
-        _apply(theirs)
+        _configure_jax(theirs)
 
 
-def _apply(settings: dict[str, object]) -> None:
+def _configure_jax(settings: dict[str, object]) -> None:
     for name, value in settings.items():
         jax.config.update(name, value)
     # JAX reads these settings once.
     compilation_cache.reset_cache()
 
 
-def _trim(root: Path, most_bytes: int) -> bool:
-    """Delete the oldest entries until the rest fit. Returns whether that could be done."""
+def _trim_cache(root: Path, most_bytes: int) -> bool:
+    """Delete the oldest programs until the rest fit in `most_bytes`, and return whether that worked."""
     try:
         entries = [(path.stat(), path) for path in root.glob(f"programs-*/{_ENTRIES}")]
         total = 0
@@ -120,8 +132,9 @@ _compiling = threading.Lock()
 
 
 def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **static: Hashable) -> Any:
-    """`function`, compiled for `device`, of these arguments.
+    """Call `function(*arguments, **static)` on `device`, compiling it first if need be.
 
+    A program is used again for arguments of the same structure, shapes and dtypes, and equal `static` values.
     `jax.jit` would keep a program for every gate that it ever saw, and compile once in each thread.
     """
     leaves, structure = jax.tree.flatten(arguments)
@@ -139,7 +152,7 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
 
 @cache
 def _compiler_options(platform: str) -> dict[str, Any]:
-    """The options for this platform, unless this version of XLA doesn't know them."""
+    """Return XLA's options for this platform, or none if this version of XLA doesn't know them."""
     options = _CPU_OPTIONS if platform == "cpu" else {}
     try:
         jax.jit(lambda: 0).lower().compile(options)

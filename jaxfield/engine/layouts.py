@@ -1,4 +1,9 @@
-"""How a batch's arrays lie in memory while it is stepped. Outside the loop they are (cell, member, site)."""
+"""How a batch's arrays lie in memory while it is stepped.
+
+Outside the loop of steps they have the natural layout, (cell, member, site). Inside it another may be faster.
+All layouts give the same members, up to rounding. `SitesLast` is the natural one and defines the methods, and
+`InModes` and `InQuarters` are faster for some fields and gates.
+"""
 
 import math
 from collections.abc import Callable
@@ -15,6 +20,7 @@ from jaxfield.schemes.cartesian_explicit import Exact
 from jaxfield.schemes.noise import fold_in, packed_normals
 from jaxfield.schemes.operators import Dense, Halved, Quartered, orbits
 
+# The natural order of the axes of `InQuarters`: cell, member, position in the orbit, orbit.
 _NATURAL = "cmpo"
 # Below this the innermost axis doesn't fill a CPU's vector.
 FEWEST_LANES = 8
@@ -24,9 +30,9 @@ class BatchConstants(NamedTuple):
     """What stays the same through a batch's run.
 
     Attributes:
-        scheme: One for all cells, or else with an axis of cells on each of its arrays.
-        keys: The members', with a single row when the cells share their noise.
-        params: Each cell's own.
+        scheme: One scheme for all the cells, or one with an axis of cells on each of its arrays.
+        keys: The members' random keys, as (cell, member, 2). Cells that share their noise have one row.
+        params: δ and the parameters of the gate and the scheme, each with a value for every cell.
     """
 
     scheme: Scheme
@@ -35,42 +41,42 @@ class BatchConstants(NamedTuple):
 
 
 def over_batch(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function of one member, mapped over cells and members."""
+    """Map a function of one member over the axes (cell, member)."""
     return jax.vmap(jax.vmap(function))
 
 
 def scheme_axis(scheme: Scheme) -> int | None:
-    """The axis of cells on the scheme's arrays, if they have one."""
+    """Return the axis of cells on the scheme's arrays, or None if all the cells share one scheme."""
     return 0 if jnp.ndim(scheme.dt) else None
 
 
-def _drawn(cells: BatchConstants, step: Array, sites: np.ndarray) -> Array:
-    """One step's noise, with the axes (row of keys, member, *sites)."""
+def _draw_noise(cells: BatchConstants, step: Array, sites: np.ndarray) -> Array:
+    """Draw one step's two normals as one complex number, with the axes (row of keys, member, site)."""
     return over_batch(lambda key: packed_normals(fold_in(key, step), sites, cells.scheme.dtype))(cells.keys)
 
 
 @dataclass(frozen=True)
 class SitesLast:
-    """Any scheme and gate, as one member's functions under `vmap`."""
+    """The natural layout, which suits any scheme and gate: one member's functions run under `vmap`."""
 
-    def arranged(self, cells: BatchConstants) -> BatchConstants:
-        """The cells' values, ready for `apply`."""
+    def arrange_constants(self, cells: BatchConstants) -> BatchConstants:
+        """Return the batch's constants in the form that `apply` takes."""
         return cells
 
-    def folded(self, cells: BatchConstants, state: State) -> State:
-        """A state in this layout."""
+    def to_layout(self, cells: BatchConstants, state: State) -> State:
+        """Convert a state from the natural layout to this one."""
         return state
 
-    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
-        """A state, or any arrays of sites, in the natural layout."""
+    def from_layout(self, cells: BatchConstants, state: Any) -> Any:
+        """Convert a state, or any array with a value for each site, back to the natural layout."""
         return state
 
     def noise(self, cells: BatchConstants, step: Array) -> Array:
-        """One step's noise, ready for `apply`."""
-        return _drawn(cells, step, np.arange(cells.scheme.sites))
+        """Draw one step's noise, in the form that `apply` takes."""
+        return _draw_noise(cells, step, np.arange(cells.scheme.sites))
 
     def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
-        """`function(scheme, normals, state, params)` for the whole batch."""
+        """Apply one member's `function(scheme, normals, state, params)` to the whole batch."""
         shape = (len(cells.params["delta"]), *noise.shape[1:])
         normals = tuple(jnp.broadcast_to(part, shape) for part in (noise.real, noise.imag))
         over_members = jax.vmap(function, (None, 0, 0, None))
@@ -78,30 +84,33 @@ class SitesLast:
         return over_cells(cells.scheme, normals, state, cells.params)
 
     def over_sites(self, reduce: Callable[..., Array], values: Array) -> Array:
-        """A reduction to the axes (cell, member)."""
+        """Reduce `values` over the sites, which leaves the axes (cell, member)."""
         return reduce(values, axis=-1)
 
     def peak(self, cells: BatchConstants, noise: Array, state: State, limit: float) -> Array:
-        """Each member's largest amplitude, or inf for NaN. One that is below `limit` may be inexact."""
+        """Return each member's largest amplitude, or inf for NaN. Below `limit` it may be only a bound."""
         amplitude = self.apply(lambda scheme, normals, state, params: state.amplitude, cells, noise, state)
         return self.over_sites(jnp.max, jnp.where(jnp.isnan(amplitude), jnp.inf, amplitude))
 
     def where(self, members: Array, chosen: State, other: State) -> State:
-        """One state or the other, for each (cell, member)."""
+        """Take the state `chosen` for each (cell, member) at which `members` is true, and else `other`."""
         return jax.tree.map(lambda x, y: over_batch(jnp.where)(members, x, y), chosen, other)
 
 
 @dataclass(frozen=True)
 class InModes(SitesLast):
-    """The exact step, with the state kept as the lattice's modes, which don't act on each other."""
+    """The layout of the exact step, which keeps the state as the lattice's modes.
 
-    def folded(self, cells: BatchConstants, state: State) -> State:
+    The modes don't act on each other, so a step needs no coupling. The transform is its own inverse.
+    """
+
+    def to_layout(self, cells: BatchConstants, state: State) -> State:
         transformed: Callable[..., State] = Exact.transformed
         return jax.vmap(transformed, (scheme_axis(cells.scheme), 0))(cells.scheme, state)
 
-    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
+    def from_layout(self, cells: BatchConstants, state: Any) -> Any:
         # The inhibition is the same at every site.
-        return self.folded(cells, state) if isinstance(state, State) else state
+        return self.to_layout(cells, state) if isinstance(state, State) else state
 
     def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
         return super().apply(
@@ -113,73 +122,78 @@ class InModes(SitesLast):
         bound = math.sqrt(cells.scheme.sites) * SitesLast().peak(cells, noise, state, limit)
         return lax.cond(
             (bound > limit).any(),
-            lambda: SitesLast().peak(cells, noise, self.unfolded(cells, state), limit),
+            lambda: SitesLast().peak(cells, noise, self.from_layout(cells, state), limit),
             lambda: bound,
         )
 
 
 @dataclass(frozen=True)
 class InQuarters(SitesLast):
-    """A ring with a pointwise gate, with the sites in the orbits of `Quartered` and the lanes innermost.
+    """The layout for a ring with a pointwise gate on a CPU.
 
-    `vmap` would move the lanes back to the front, so the same step is broadcast over them instead.
+    The sites are grouped in the orbits of four that `Quartered` couples. The innermost axis, whose entries
+    are called lanes, holds the cells or the members, so that the CPU's vector instructions run along it.
+    `vmap` would move the lanes back to the front, so one member's step is broadcast over them instead.
     """
 
     lanes_are_cells: bool
 
     @classmethod
     def for_batch(cls, cells: int, members: int, has_several_fields: bool) -> SitesLast:
-        """The layout that suits a batch, which is the usual one if it has too few lanes."""
+        """Return the layout for a batch of this shape, or the natural one if it has too few lanes."""
         lanes_are_cells = cells > members and not has_several_fields
-        return (
-            cls(lanes_are_cells) if (cells if lanes_are_cells else members) >= FEWEST_LANES else SitesLast()
-        )
+        lanes = cells if lanes_are_cells else members
+        return cls(lanes_are_cells) if lanes >= FEWEST_LANES else SitesLast()
 
     @property
     def axes(self) -> str:
-        """The order of c(ell), m(ember), p(lace in the orbit) and o(rbit)."""
+        """The order of the axes c(ell), m(ember), p(osition in the orbit) and o(rbit)."""
         return "mpoc" if self.lanes_are_cells else "cpom"
 
-    def _ordered(self, values: Array) -> Array:
-        """From the leading axes of (cell, member, place, orbit)."""
+    def _reorder_axes(self, values: Array) -> Array:
+        """Put into this layout an array that has the first few of the natural axes."""
         natural = values.reshape(values.shape + (1,) * (4 - values.ndim))
         return natural.transpose([_NATURAL.index(axis) for axis in self.axes])
 
-    def arranged(self, cells: BatchConstants) -> BatchConstants:
+    def arrange_constants(self, cells: BatchConstants) -> BatchConstants:
         scheme, has_own_fields = cells.scheme, scheme_axis(cells.scheme) is not None
         groups = cells.keys.shape[1] if self.lanes_are_cells else len(cells.params["delta"])
 
-        def arranged(part: Any) -> Any:
+        def arrange(part: Any) -> Any:
             if isinstance(part, Dense | Halved):
                 return Quartered.of(part, scheme.sites, groups)
-            return self._ordered(part) if has_own_fields else part
+            return self._reorder_axes(part) if has_own_fields else part
 
         return cells._replace(
-            scheme=jax.tree.map(arranged, scheme, is_leaf=lambda part: isinstance(part, Dense | Halved)),
-            params=jax.tree.map(self._ordered, cells.params),
+            scheme=jax.tree.map(arrange, scheme, is_leaf=lambda part: isinstance(part, Dense | Halved)),
+            params=jax.tree.map(self._reorder_axes, cells.params),
         )
 
-    def folded(self, cells: BatchConstants, state: State) -> State:
-        return jax.tree.map(lambda x: self._ordered(x[..., orbits(x.shape[-1])]), state)
+    def to_layout(self, cells: BatchConstants, state: State) -> State:
+        return jax.tree.map(lambda x: self._reorder_axes(x[..., orbits(x.shape[-1])]), state)
 
-    def unfolded(self, cells: BatchConstants, state: Any) -> Any:
-        def unfolded(x: Array) -> Array:
+    def from_layout(self, cells: BatchConstants, state: Any) -> Any:
+        def to_natural(x: Array) -> Array:
             natural = x.transpose([self.axes.index(axis) for axis in _NATURAL])
             in_orbits = natural.reshape(*natural.shape[:2], -1)
             return in_orbits[..., np.argsort(orbits(in_orbits.shape[-1]), axis=None)]
 
-        return jax.tree.map(unfolded, state)
+        return jax.tree.map(to_natural, state)
 
     def noise(self, cells: BatchConstants, step: Array) -> Array:
-        noise = _drawn(cells, step, orbits(cells.scheme.sites).ravel())
+        noise = _draw_noise(cells, step, orbits(cells.scheme.sites).ravel())
         return noise if self._draws_along_sites(cells) else self._in_orbits(noise)
 
     def _draws_along_sites(self, cells: BatchConstants) -> bool:
-        """With the cells innermost, their shared noise has no lanes to be vectorised over."""
+        """Return whether the noise is drawn in the natural layout, and reordered only when it is used.
+
+        With the cells innermost, their shared noise has no lanes to be vectorised over.
+        """
         return self.lanes_are_cells and len(cells.keys) == 1
 
     def _in_orbits(self, noise: Array) -> Array:
-        return self._ordered(noise.reshape(*noise.shape[:2], 4, -1))
+        """Split the noise's axis of sites into orbits, and put it into this layout."""
+        return self._reorder_axes(noise.reshape(*noise.shape[:2], 4, -1))
 
     def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: State) -> Any:
         noise = self._in_orbits(noise) if self._draws_along_sites(cells) else noise
@@ -190,4 +204,4 @@ class InQuarters(SitesLast):
         return reduced.T if self.lanes_are_cells else reduced
 
     def where(self, members: Array, chosen: State, other: State) -> State:
-        return jax.tree.map(lambda x, y: jnp.where(self._ordered(members), x, y), chosen, other)
+        return jax.tree.map(lambda x, y: jnp.where(self._reorder_axes(members), x, y), chosen, other)

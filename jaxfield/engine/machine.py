@@ -1,4 +1,4 @@
-"""This machine's devices."""
+"""This machine's devices and memory."""
 
 import ctypes
 import os
@@ -20,7 +20,7 @@ from jaxfield.version import __version__
 
 
 def describe_devices() -> str:
-    """The local devices in a few words, such as "cpu (2 cores)" or "2 × Tesla T4"."""
+    """Describe the local devices in a few words, such as "cpu (2 cores)" or "2 × Tesla T4"."""
     devices = jax.local_devices()
     name = f"{len(devices)} × " * (len(devices) > 1) + devices[0].device_kind
     cores = usable_cores()
@@ -29,6 +29,7 @@ def describe_devices() -> str:
 
 @cache
 def _nvidia_gpus() -> list[str]:
+    """Return the names of the GPUs that NVIDIA's driver knows, whether or not JAX can use them."""
     if (tool := shutil.which("nvidia-smi")) is None:
         return []
     try:
@@ -41,7 +42,7 @@ def _nvidia_gpus() -> list[str]:
 
 
 def unused_gpu() -> str | None:
-    """What is wrong and what to do, if this machine has an NVIDIA GPU and JAX is on the CPU."""
+    """Return the cause and the remedy if this machine has an NVIDIA GPU but JAX is on the CPU."""
     if jax.default_backend() != "cpu" or not _nvidia_gpus():
         return None
     plugins = {
@@ -65,7 +66,7 @@ def unused_gpu() -> str | None:
 
 
 def environment(device: str) -> dict[str, str]:
-    """What computed a result."""
+    """Return the attributes that say which versions and which device computed a result."""
     return {"jaxfield_version": __version__, "jax_version": jax.__version__, "device": device}
 
 
@@ -85,7 +86,7 @@ _OUT_OF_MEMORY = (
 
 
 def host_memory() -> int:
-    """The bytes of memory that this process may use, within any limit of a container or a batch job."""
+    """Return the bytes of memory that this process may use, within any container's or batch job's limit."""
     limits = [*_cgroup_limits(), *_windows_memory()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -93,7 +94,10 @@ def host_memory() -> int:
 
 
 def _cgroup_limits() -> Iterator[int]:
-    """The limits of this process's group and of those around it. SLURM sets its own several levels up."""
+    """Yield the memory limits, in bytes, of this process's Linux control group and those around it.
+
+    SLURM sets its limit several levels up. psutil reports only the whole machine's memory.
+    """
     lines = ["0::/", "0:memory:/"]
     with suppress(OSError):
         lines += (_SYSTEM_ROOT / "proc/self/cgroup").read_text().splitlines()
@@ -115,7 +119,10 @@ def _windows_memory() -> list[int]:
 
 
 def check_memory(needed: float, request: str, remedy: str) -> None:
-    """Refuse results that would take more than half of the memory, since saving copies them."""
+    """Refuse results that would take over half of the memory, since saving copies them.
+
+    `needed` is in bytes. `request` names what was asked for, and `remedy` is the message's last sentence.
+    """
     limit = host_memory() / 2
     if needed > limit:
         raise InputError(
@@ -125,6 +132,6 @@ def check_memory(needed: float, request: str, remedy: str) -> None:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    """Whether a smaller batch might have worked."""
+    """Return whether this error says that memory ran out, so that a smaller batch might work."""
     text = "" if isinstance(error, InputError) else str(error).lower()
     return isinstance(error, MemoryError) or any(words in text for words in _OUT_OF_MEMORY)

@@ -1,7 +1,11 @@
 """The compiled program: one member's step, mapped over cells and members and looped over time.
 
-Every array of a batch has the axes (cell, member, …). Parameters, seeds, steps and the field's numbers
-are all arguments, so one compilation serves them all.
+A cell is one combination of a sweep's parameters, and a member is one realisation of the noise. Every array
+of a batch has the axes (cell, member, …). Parameters, seeds, steps and the field's numbers are all arguments,
+so one compilation serves them all.
+
+`begin` makes a batch's first state, `advance` takes it through some steps, and `arrays_of` reads it. They are
+pure functions, which `stepper.Stepper` compiles and calls.
 """
 
 from collections.abc import Callable
@@ -22,19 +26,22 @@ from jaxfield.problem.start import Start
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, State
 from jaxfield.schemes.noise import fold_in
 
+# What `escaped_at` and `failed_at` hold for a member to which neither has happened.
 RUNNING = -1
+# The key of the signals' samples among the records. No measure can have this name.
 SAMPLES = "the samples"
-_MOST_STEPS_PER_TURN, _MOST_STEPS_UNROLLED = 10, 5
-Step = Callable[[State, "_Drawn"], State]
-Draw = Callable[[Array], "_Drawn"]
+_MOST_STEPS_PER_LOOP, _MOST_STEPS_UNROLLED = 10, 5
+Step = Callable[[State, "_StepInputs"], State]
+Draw = Callable[[Array], "_StepInputs"]
 
 
 class GateError(NamedTuple):
-    """How hard a user's gate has been to follow, at the checks so far.
+    """How hard a user's gate has been to follow, for each (cell, member), at the checks so far.
 
     Attributes:
-        largest_inhibition: The largest δ·g at any site.
+        largest_inhibition: The largest δ·g at any site, in 1/s.
         unresolved: The sum, over the checks, of the share of sites at which the gate wasn't solved.
+        checks: The number of checks.
     """
 
     largest_inhibition: Leaf
@@ -43,13 +50,14 @@ class GateError(NamedTuple):
 
 
 class BatchState(NamedTuple):
-    """The members at one step.
+    """Everything about a batch that changes with time. Each array starts with the axes (cell, member).
 
     Attributes:
-        strain: None if it isn't watched.
-        escaped_at: The step at which a member was frozen, or RUNNING.
+        state: The scheme's state.
+        gate_error: How well the gate has been followed, or None if that isn't watched.
+        escaped_at: The step at which a member was frozen because it was about to overflow, or RUNNING.
         failed_at: The step at which a member was found to be NaN, or RUNNING.
-        sums: Those of the signals, which are added to between calls.
+        sums: The running sums of the signals, which are added to between calls of `advance`.
     """
 
     state: State
@@ -60,10 +68,16 @@ class BatchState(NamedTuple):
 
 
 class Segments(NamedTuple):
-    """The arrays of up to a fixed number of `clock.Segment`s, of which the first `count` are taken.
+    """The `time_grid.Segment`s for one call of `advance`, padded so that every call has one shape.
 
-    `record` has a column for each of the program's groups of measures, and a last one for samples.
-    `inputs` has a row for each step from the first, of parameters that change with time.
+    Attributes:
+        first: The step at which each segment starts.
+        last: The step at which it ends.
+        check: Whether it ends with a check for escapes.
+        record: Whether it ends with a record, as (segment, group). There is a column for each of the
+            plan's groups of measures, and a last one for the signals' samples.
+        count: How many of the segments are not padding.
+        inputs: The parameters that change with time, with a row for each step from `first[0]` on.
     """
 
     first: Leaf
@@ -74,8 +88,8 @@ class Segments(NamedTuple):
     inputs: dict[str, Leaf]
 
 
-class _Drawn(NamedTuple):
-    """What one step is given."""
+class _StepInputs(NamedTuple):
+    """The noise for one step, and that step's values of the parameters that change with time."""
 
     noise: Array
     inputs: dict[str, Array]
@@ -83,7 +97,15 @@ class _Drawn(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
-    """What is fixed in a program. `measures` are in groups that are recorded at the same times."""
+    """The choices that are compiled into a program. Another plan needs another compilation.
+
+    Attributes:
+        layout: How the arrays lie in memory while they are stepped.
+        steps_per_loop: The steps in each iteration of the inner loop, or None to take them one by one.
+        entropy: The options of the entropy measure.
+        measures: The measures, in groups that are recorded at the same steps.
+        takes_samples: Whether it can also record u + iv at every site, for the signals.
+    """
 
     layout: SitesLast
     steps_per_loop: int | None
@@ -93,8 +115,11 @@ class Plan:
 
 
 def steps_per_loop(platform: str, steps_between_checks: int) -> int | None:
-    """A GPU waits on the host at each turn of a loop of unknown length, so it takes several steps in one."""
-    return None if platform == "cpu" else min(steps_between_checks, _MOST_STEPS_PER_TURN)
+    """Return how many steps to take in each iteration of the inner loop, or None on a CPU.
+
+    A GPU waits for the host at each iteration of a loop of unknown length, so it takes several steps in one.
+    """
+    return None if platform == "cpu" else min(steps_between_checks, _MOST_STEPS_PER_LOOP)
 
 
 def begin(
@@ -122,40 +147,47 @@ def begin(
 def advance(
     cells: BatchConstants, batch: BatchState, segments: Segments, *, plan: Plan
 ) -> tuple[BatchState, dict[str, Array]]:
-    """Step through the segments. Returns the batch, and a record for each, zero where not asked for."""
-    layout, arranged = plan.layout, plan.layout.arranged(cells)
+    """Step the batch through the segments, checking and recording it at their ends.
 
-    def draw(step: Array) -> _Drawn:
+    Returns:
+        The batch after the last segment, and each measure as (segment, cell, member). The samples, under
+        SAMPLES, are (segment, cell, member, site). A row is zero where no record was asked for.
+    """
+    layout, arranged = plan.layout, plan.layout.arrange_constants(cells)
+
+    def draw(step: Array) -> _StepInputs:
         inputs = {name: table[step - segments.first[0]] for name, table in segments.inputs.items()}
-        return _Drawn(layout.noise(cells, step), inputs)
+        return _StepInputs(layout.noise(cells, step), inputs)
 
-    def given(drawn: _Drawn) -> BatchConstants:
+    def constants_at(drawn: _StepInputs) -> BatchConstants:
         return arranged._replace(params={**arranged.params, **drawn.inputs})
 
-    def one_step(state: State, drawn: _Drawn) -> State:
-        return layout.apply(type(cells.scheme).advance, given(drawn), drawn.noise, state)
+    def one_step(state: State, drawn: _StepInputs) -> State:
+        return layout.apply(type(cells.scheme).advance, constants_at(drawn), drawn.noise, state)
 
-    def record(measures: tuple[Measure, ...], state: State, drawn: _Drawn) -> dict[str, Array]:
-        inhibition = layout.apply(type(cells.scheme).inhibition, given(drawn), drawn.noise, state)
-        measured = partial(_measured, measures, plan.entropy, cells.scheme)
-        return over_batch(measured)(layout.unfolded(cells, state), layout.unfolded(cells, inhibition))
+    def record(measures: tuple[Measure, ...], state: State, drawn: _StepInputs) -> dict[str, Array]:
+        inhibition = layout.apply(type(cells.scheme).inhibition, constants_at(drawn), drawn.noise, state)
+        measured = partial(_measure_member, measures, plan.entropy, cells.scheme)
+        return over_batch(measured)(layout.from_layout(cells, state), layout.from_layout(cells, inhibition))
 
-    def sample(state: State, drawn: _Drawn) -> dict[str, Array]:
-        return {SAMPLES: over_batch(lambda member: member.w)(layout.unfolded(cells, state))}
+    def sample(state: State, drawn: _StepInputs) -> dict[str, Array]:
+        return {SAMPLES: over_batch(lambda member: member.w)(layout.from_layout(cells, state))}
 
-    def one_segment(index: Array, carry: tuple[BatchState, _Drawn, list]) -> tuple[BatchState, _Drawn, list]:
+    def one_segment(
+        index: Array, carry: tuple[BatchState, _StepInputs, list]
+    ) -> tuple[BatchState, _StepInputs, list]:
         batch, drawn, records = carry
         first, last = segments.first[index], segments.last[index]
         # Once every member is frozen there is nothing to step.
         stop = jnp.where((batch.escaped_at == RUNNING).any(), last, first)
         if plan.steps_per_loop is None:
-            moved, drawn = _singly(first, stop, one_step, draw, batch.state, drawn)
+            moved, drawn = _step_one_by_one(first, stop, one_step, draw, batch.state, drawn)
         else:
-            moved, drawn = (
-                _in_turns(first, stop, one_step, draw, batch.state, plan.steps_per_loop),
-                draw(stop),
-            )
-        batch = _checked(layout, given(drawn), batch, moved, drawn.noise, last, segments.check[index])
+            moved = _step_in_loops(first, stop, one_step, draw, batch.state, plan.steps_per_loop)
+            drawn = draw(stop)
+        batch = _check_members(
+            layout, constants_at(drawn), batch, moved, drawn.noise, last, segments.check[index]
+        )
         rows = [
             lax.cond(
                 segments.record[index, group], function, lambda *_, blank=blank: blank, batch.state, drawn
@@ -171,40 +203,43 @@ def advance(
         recorders.append(sample)
         blanks.append({SAMPLES: jnp.zeros((*zeros.shape, cells.scheme.sites), jnp.result_type(zeros, 1j))})
     records = jax.tree.map(lambda x: jnp.zeros((len(segments.first), *x.shape), x.dtype), blanks)
-    carry = batch._replace(state=layout.folded(cells, batch.state)), draw(segments.first[0]), records
+    carry = batch._replace(state=layout.to_layout(cells, batch.state)), draw(segments.first[0]), records
     batch, _, records = lax.fori_loop(jnp.zeros_like(segments.count), segments.count, one_segment, carry)
-    return batch._replace(state=layout.unfolded(cells, batch.state)), {
-        name: x for each in records for name, x in each.items()
-    }
+    by_name = {name: table for group in records for name, table in group.items()}
+    return batch._replace(state=layout.from_layout(cells, batch.state)), by_name
 
 
-def _singly(
-    first: Array, last: Array, step: Step, draw: Draw, state: State, drawn: _Drawn
-) -> tuple[State, _Drawn]:
-    """Carrying the next step's noise makes XLA draw it once for all the cells that share it."""
+def _step_one_by_one(
+    first: Array, last: Array, step: Step, draw: Draw, state: State, drawn: _StepInputs
+) -> tuple[State, _StepInputs]:
+    """Go from step `first` to step `last`, and return the state and the next step's inputs.
+
+    Carrying the next step's noise makes XLA draw it once for all the cells that share it.
+    """
     return lax.fori_loop(first, last, lambda index, carry: (step(*carry), draw(index + 1)), (state, drawn))
 
 
-def _in_turns(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:
-    """Turns of a fixed number of steps, whose noise is drawn at once, and then single steps."""
+def _step_in_loops(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:
+    """Go from step `first` to step `last` in loops of `length` steps, and then in single steps.
 
-    def turn(length: int, start: Array, index: Array, state: State) -> State:
+    The noise of a whole loop is drawn at once, which on a GPU takes one kernel.
+    """
+
+    def one_loop(length: int, start: Array, index: Array, state: State) -> State:
         noises = lax.optimization_barrier(
             jax.vmap(draw)(start + index * length + jnp.arange(length, dtype=start.dtype))
         )
         unroll = min(length, _MOST_STEPS_UNROLLED)
         return lax.scan(lambda state, noise: (step(state, noise), None), state, noises, unroll=unroll)[0]
 
-    turns, rest = jnp.divmod(last - first, length)
-    state = lax.fori_loop(jnp.zeros_like(turns), turns, partial(turn, length, first), state)
-    return (
-        state
-        if length == 1
-        else lax.fori_loop(jnp.zeros_like(rest), rest, partial(turn, 1, last - rest), state)
-    )
+    loops, rest = jnp.divmod(last - first, length)
+    state = lax.fori_loop(jnp.zeros_like(loops), loops, partial(one_loop, length, first), state)
+    if length == 1:
+        return state
+    return lax.fori_loop(jnp.zeros_like(rest), rest, partial(one_loop, 1, last - rest), state)
 
 
-def _checked(
+def _check_members(
     layout: SitesLast,
     cells: BatchConstants,
     before: BatchState,
@@ -213,13 +248,17 @@ def _checked(
     step: Array,
     check: Array,
 ) -> BatchState:
-    """Keep escaped members where they were, and at a check mark those that have escaped or become NaN."""
+    """Return the batch at the end of a segment, which has taken its state to `moved`.
+
+    Members that had escaped stay where they were. If `check` is set, those that have now escaped or become
+    NaN are marked with `step`, and the gate's error is updated.
+    """
     running = before.escaped_at == RUNNING
     limit = ESCAPE_AMPLITUDE[cells.scheme.dtype]
     peak = layout.peak(cells, noise, moved, limit)
     counts, gate_error = check & running, before.gate_error
     if gate_error is not None:
-        inhibition, is_unresolved = layout.apply(_strain_at_sites, cells, noise, moved)
+        inhibition, is_unresolved = layout.apply(_gate_error_at_sites, cells, noise, moved)
         now = GateError(
             jnp.maximum(gate_error.largest_inhibition, layout.over_sites(jnp.max, inhibition)),
             gate_error.unresolved
@@ -235,13 +274,17 @@ def _checked(
     )
 
 
-def _strain_at_sites(scheme: Scheme, normals: Normals, state: State, params: Params) -> tuple[Array, Array]:
+def _gate_error_at_sites(
+    scheme: Scheme, normals: Normals, state: State, params: Params
+) -> tuple[Array, Array]:
+    """Return δ·g at each site, and whether the step failed to solve for it there."""
     return scheme.inhibition(normals, state, params), scheme.is_unresolved(state, params)
 
 
-def _measured(
+def _measure_member(
     measures: tuple[Measure, ...], entropy: EntropyOptions, scheme: Scheme, state: State, inhibition: Array
 ) -> dict[str, Array]:
+    """Return each measure of one member, by name."""
     member = MemberState(
         amplitude=state.amplitude,
         phase=state.phase,

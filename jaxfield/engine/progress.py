@@ -8,13 +8,16 @@ import time
 from tqdm import tqdm
 
 _SECONDS_TO_JUDGE_THE_PACE, _SECONDS_WORTH_A_LINE = 5, 60
-_LAYOUT = (
+_BAR_FORMAT = (
     "{percentage:3.0f}% |{bar}| {n:,.0f}/{total:,.0f} {unit}, {elapsed} spent, {remaining} left{postfix}"
 )
 
 
 class Progress:
-    """By default the bar shows in a terminal or a notebook.
+    """A job's progress, which any thread may report. Use it as a context manager.
+
+    With `show=None` the bar shows in a terminal or a notebook. Elsewhere, as in a batch job's log, a long job
+    prints one line with the time to expect.
 
     Attributes:
         most: The work that the whole job may come to, if it goes in rounds and may stop early.
@@ -25,7 +28,7 @@ class Progress:
         is_shown = is_watched if show is None else show
         self._owes_a_line = show is None and not is_watched
         self._bar = tqdm(
-            total=1, unit=unit, disable=not is_shown, delay=0.5, smoothing=0.05, bar_format=_LAYOUT
+            total=1, unit=unit, disable=not is_shown, delay=0.5, smoothing=0.05, bar_format=_BAR_FORMAT
         )
         self._lock = threading.Lock()
         self._done = self._expected = self.most = 0.0
@@ -38,7 +41,7 @@ class Progress:
         self._bar.close()
 
     def expect(self, member_runs: int) -> None:
-        """Say how much is left to do."""
+        """Set how much work is left to do."""
         with self._lock:
             self._expected = self._bar.total = max(1, round(self._done) + member_runs)
 
@@ -47,10 +50,11 @@ class Progress:
         with self._lock:
             added = min(member_runs, self._expected - self._done)
             self._done += added
-            self._foretell()
+            self._estimate_time_left()
             self._bar.update(added)
 
-    def _foretell(self) -> None:
+    def _estimate_time_left(self) -> None:
+        """Once the pace is known, show how long the job may still take."""
         # Until the first report the time went on compiling.
         self._first_report = then, done_then = self._first_report or (time.monotonic(), self._done)
         elapsed = time.monotonic() - then
@@ -58,15 +62,17 @@ class Progress:
             return
         left = (max(self.most, self._expected) - self._done) * elapsed / (self._done - done_then)
         may_stop_early = self.most > self._expected
-        self._bar.set_postfix_str(f"up to {_in_words(left)} in all" if may_stop_early else "", refresh=False)
+        self._bar.set_postfix_str(
+            f"up to {_format_duration(left)} in all" if may_stop_early else "", refresh=False
+        )
         if self._owes_a_line and left > _SECONDS_WORTH_A_LINE:
             self._owes_a_line = False
             print(
-                f"Expect {'up to' if may_stop_early else 'about'} {_in_words(left)} more.",
+                f"Expect {'up to' if may_stop_early else 'about'} {_format_duration(left)} more.",
                 file=sys.stderr,
                 flush=True,
             )
 
 
-def _in_words(seconds: float) -> str:
+def _format_duration(seconds: float) -> str:
     return f"{math.ceil(seconds / 60)} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

@@ -1,4 +1,8 @@
-"""Taking a block through time on one device, in calls that are short enough to be stopped."""
+"""Taking one `BatchTask` through time on one device.
+
+This is the host's side of `program`. It pads the task to the compiled shape, puts it on the device, and calls
+`program.advance` many times. Each call is short, so that a job can be stopped and can report its progress.
+"""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -31,49 +35,55 @@ _SITE_STEPS_PER_CALL = {"cpu": 4e7, "gpu": 4e9}
 
 @dataclass
 class Control:
-    """The link between the blocks of one job and the thread that waits for them."""
+    """The link between the tasks of one job and the thread that waits for them.
+
+    Attributes:
+        report: Is called with each piece of work that is done, counted in whole runs of one member.
+        stop: When it is set, every task ends before its next call to the device.
+        shapes_too_large: The batch shapes, each with its number of sites, that have run out of memory.
+    """
 
     report: Callable[[float], None] = lambda member_runs: None
     stop: threading.Event = field(default_factory=threading.Event)
     shapes_too_large: set[tuple[BatchShape, int]] = field(default_factory=set)
 
 
-def _padded(values: ArrayLike, length: int, dtype: DTypeLike) -> NDArray:
-    """`values`, with the last one repeated up to `length`."""
+def _pad(values: ArrayLike, length: int, dtype: DTypeLike) -> NDArray:
+    """Return `values` with the last one repeated, up to `length` along the first axis."""
     array = np.asarray(values, dtype)
     return array[np.minimum(np.arange(length), len(array) - 1)]
 
 
-def _scheme(task: BatchTask) -> Scheme:
-    """One scheme for all the cells, or theirs stacked along a first axis."""
+def _build_scheme(task: BatchTask) -> Scheme:
+    """Build one scheme for all the cells or, if their fields differ, stack theirs along a first axis."""
     settings, dt = task.settings, task.time_grid.dt
     if not task.shape.has_several_fields:
         return settings.build(task.fields[0], task.inhibition, dt)
     built = {field: settings.build(field, task.inhibition, dt) for field in set(task.fields)}
     schemes = [built[field] for field in task.fields]
-    return jax.tree.map(lambda *leaves: _padded(leaves, task.shape.cells, leaves[0].dtype), *schemes)
+    return jax.tree.map(lambda *leaves: _pad(leaves, task.shape.cells, leaves[0].dtype), *schemes)
 
 
 def _begun(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program.BatchState]:
     (cells, members, _), dtype = task.shape, task.settings.dtype
-    params = {name: _padded(values, cells, dtype) for name, values in task.params.items()}
-    scheme, params = jax.device_put((_scheme(task), params), device)
+    params = {name: _pad(values, cells, dtype) for name, values in task.params.items()}
+    scheme, params = jax.device_put((_build_scheme(task), params), device)
     keys, batch = call(
         device,
         program.begin,
         scheme,
         params,
-        _padded(task.cell_keys, cells if len(task.cell_keys) > 1 else 1, np.uint32),
-        _padded(task.member_numbers, members, np.uint32),
-        _padded(task.start_amplitude, cells, dtype),
-        Start(*(None if rows is None else _padded(rows, members, dtype) for rows in task.start)),
+        _pad(task.cell_keys, cells if len(task.cell_keys) > 1 else 1, np.uint32),
+        _pad(task.member_numbers, members, np.uint32),
+        _pad(task.start_amplitude, cells, dtype),
+        Start(*(None if rows is None else _pad(rows, members, dtype) for rows in task.start)),
         watches_gate=task.settings.watches(task.inhibition),
     )
     return BatchConstants(scheme, keys, params), batch._replace(sums=first_sums(task))
 
 
 def plan_for(task: BatchTask, platform: str) -> program.Plan:
-    """What is fixed in the block's program."""
+    """Return the choices that are compiled into the task's program on this platform."""
     measures = tuple(measured_steps(task))
     return program.Plan(
         _layout(task, platform),
@@ -85,6 +95,7 @@ def plan_for(task: BatchTask, platform: str) -> program.Plan:
 
 
 def _layout(task: BatchTask, platform: str) -> SitesLast:
+    """Choose the fastest layout that the task's field, gate and scheme allow."""
     settings, field = task.settings, task.fields[0]
     if settings.is_exact(field, task.inhibition):
         return InModes()
@@ -93,15 +104,18 @@ def _layout(task: BatchTask, platform: str) -> SitesLast:
     is_pointwise = task.inhibition.is_pointwise and settings.method.is_pointwise
     is_pointwise &= not settings.stimulus and not additions_of(field).in_use
     # A GPU is limited by its memory's traffic, not by the arithmetic.
-    return (
-        InQuarters.for_batch(*task.shape)
-        if platform == "cpu" and has_quarters and is_pointwise
-        else SitesLast()
-    )
+    if platform == "cpu" and has_quarters and is_pointwise:
+        return InQuarters.for_batch(*task.shape)
+    return SitesLast()
 
 
 class Stepper:
-    """A block on its way through time. `batch` may be replaced between calls, and `voltages` grows."""
+    """One task on its way through time.
+
+    Attributes:
+        batch: The members' state on the device. It may be replaced between calls, as resampling does.
+        voltages: E and I of the members that keep their trajectories, in a part for each call so far.
+    """
 
     def __init__(self, task: BatchTask, device: jax.Device, control: Control) -> None:
         self.task, self._device, self._control = task, device, control
@@ -109,16 +123,20 @@ class Stepper:
         self.voltages: list[Arrays] = []
 
     def calls(self, ends: set[int]) -> Iterator[tuple[int, Arrays]]:
-        """Each call's last step and its records. A call always stops at a step that is in `ends`."""
+        """Run the task to its end, and yield the last step and the records of each call to the device.
+
+        The records are the measures by name, as (record, cell, member), padding included. A call always stops
+        at a step that is in `ends`, so the caller can read or replace the state there.
+        """
         task, time_grid = self.task, self.task.time_grid
         plan, measured = plan_for(task, self._device.platform), measured_steps(task)
         columns = {measure.name: column for column, measures in enumerate(measured) for measure in measures}
         due = [*measured.values(), sampled_steps(task)]
         ends = ends | set(time_grid.sampling.last_steps.tolist() if time_grid.sampling else ())
-        for group in _calls(task, self._device.platform, due, ends):
+        for group in _group_segments(task, self._device.platform, due, ends):
             if self._control.stop.is_set():
                 raise CancelledError
-            segments = _as_arrays(
+            segments = _segment_arrays(
                 group, time_grid.first_step, due, inputs_from(task, group[0].first, self._device)
             )
             self.batch, recorded = call(
@@ -126,33 +144,42 @@ class Stepper:
             )
             _raise_if_failed(task, np.asarray(self.batch.failed_at))
             if (samples := recorded.pop(program.SAMPLES, None)) is not None:
-                self._take(samples, segments.last - time_grid.first_step, segments.record[:, -1])
+                self._add_samples(samples, segments.last - time_grid.first_step, segments.record[:, -1])
             self._control.report(
                 task.size[0] * task.size[1] * (group[-1].last - group[0].first) / time_grid.steps
             )
-            yield (
-                group[-1].last,
-                {name: np.asarray(x)[segments.record[:, columns[name]]] for name, x in recorded.items()},
-            )
+            records = {name: np.asarray(x)[segments.record[:, columns[name]]] for name, x in recorded.items()}
+            yield group[-1].last, records
 
-    def _take(self, samples: jax.Array, steps: NDArray, is_sampled: NDArray) -> None:
+    def _add_samples(self, samples: jax.Array, steps: NDArray, is_sampled: NDArray) -> None:
+        """Add one call's samples to the signals' sums, and keep the voltages that are wanted.
+
+        `samples` is u + iv as (segment, cell, member, site). The segments end at `steps`, and `is_sampled`
+        tells those that hold a sample.
+        """
         task, dtype = self.task, self.task.settings.dtype
         assert task.time_grid.sampling
         window = task.time_grid.sampling.window(steps, is_sampled, dtype)
         if window.counts.any() and self.batch.sums:
-            bases = _padded([field.pair.basis for field in task.fields], task.shape.cells, dtype)
+            bases = _pad([field.pair.basis for field in task.fields], task.shape.cells, dtype)
             sums = call(self._device, with_samples, self.batch.sums, samples, bases, window)
             self.batch = self.batch._replace(sums=sums)
         if VOLTAGES in task.settings.signals and task.keeps_trajectory.any():
             self.voltages.append(voltages(task, np.asarray(samples)[is_sampled]))
 
     def arrays(self) -> Arrays:
-        """The members' states now."""
+        """Fetch the members' present state from the device, as (cell, member, …)."""
         return jax.device_get(call(self._device, program.arrays_of, self.batch.state))
 
 
-def _calls(task: BatchTask, platform: str, due: list[NDArray], ends: set[int]) -> Iterator[list[Segment]]:
-    """The run's segments, in a group for each call. A call always stops at a step that is in `ends`."""
+def _group_segments(
+    task: BatchTask, platform: str, due: list[NDArray], ends: set[int]
+) -> Iterator[list[Segment]]:
+    """Cut the run into segments, and yield them in a group for each call to the device.
+
+    `due` has the steps at which each group of measures is recorded, and last those of the samples. A group of
+    segments always stops at a step that is in `ends`.
+    """
     budget = _SITE_STEPS_PER_CALL["cpu" if platform == "cpu" else "gpu"]
     most_steps = budget / (task.shape.cells * task.shape.members * step_work(task.fields[0]))
     if rows := rows_of_inputs(task):
@@ -166,7 +193,10 @@ def _calls(task: BatchTask, platform: str, due: list[NDArray], ends: set[int]) -
             group = []
 
 
-def _as_arrays(group: list[Segment], first_step: int, due: list[NDArray], inputs: Arrays) -> program.Segments:
+def _segment_arrays(
+    group: list[Segment], first_step: int, due: list[NDArray], inputs: Arrays
+) -> program.Segments:
+    """Convert one call's segments to padded arrays, with steps counted on from any earlier run's."""
     rows = np.zeros((MOST_SEGMENTS_PER_CALL, len(Segment._fields)), np.int32)
     rows[: len(group)] = group
     first, last, check, record = rows.T
@@ -176,6 +206,7 @@ def _as_arrays(group: list[Segment], first_step: int, due: list[NDArray], inputs
 
 
 def _raise_if_failed(task: BatchTask, failed_at: NDArray) -> None:
+    """Raise an error that names the first member that became NaN, if any did."""
     if (failed_at == program.RUNNING).all():
         return
     cell, member = np.minimum(np.argwhere(failed_at != program.RUNNING)[0], np.subtract(task.size, 1))

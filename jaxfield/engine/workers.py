@@ -1,4 +1,4 @@
-"""Keeping every core or device busy with blocks."""
+"""Keeping every core or device busy with tasks."""
 
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -22,12 +22,15 @@ Report = Callable[[float], None]
 
 @dataclass(frozen=True, kw_only=True)
 class Workers:
-    """Somewhere to compute blocks.
+    """Somewhere to compute tasks: this machine's threads, or a cluster.
 
     Attributes:
-        result_of: A finished block's results, or the error to raise for it.
-        most_waiting: How many blocks may be submitted and not yet finished.
-        devices: How many to cut the work for.
+        submit: Starts a task.
+        result_of: Returns a finished task's results, or raises its error.
+        most_waiting: Returns how many tasks may be submitted and not yet finished.
+        devices: How many devices the work should be cut for.
+        platform: Their kind, such as "cpu" or "gpu".
+        environment: The versions and devices, as a result records them.
     """
 
     submit: Callable[[Task], "Future[Computed]"]
@@ -38,12 +41,15 @@ class Workers:
     environment: dict[str, str]
 
     def completed(self, tasks: Iterable[tuple[Tag, Task]]) -> Generator[tuple[Tag, Computed], None, None]:
-        """Each task's tag and results, as they finish. Only a few tasks exist at a time."""
+        """Compute the tasks, and yield each one's tag and results as it finishes.
+
+        A tag is whatever the caller knows the task by. `tasks` is read lazily, so only a few exist at a time.
+        """
         waiting, running = iter(tasks), dict[Future[Computed], Tag]()
         try:
             while True:
                 room = max(0, self.most_waiting() - len(running))
-                running |= {self.submit(block): tag for tag, block in islice(waiting, room)}
+                running |= {self.submit(task): tag for tag, task in islice(waiting, room)}
                 if not running:
                     return
                 # The timeout lets Ctrl-C through on Windows and in notebooks.
@@ -62,14 +68,22 @@ def _has_failed(future: "Future[Computed]") -> bool:
 
 @contextmanager
 def local_workers(report: Report) -> Iterator[Workers]:
-    """A thread for each GPU, or for each CPU core, since XLA gives a loop like this only one."""
-    devices, control, mine = jax.local_devices(), Control(report), threading.local()
+    """Provide a thread for each GPU, or for each CPU core, and stop them all on leaving.
+
+    XLA runs a loop of small steps on one core, so each core needs a task of its own. `report` is called with
+    the work done, as in `Control`.
+    """
+    devices, control, this_thread = jax.local_devices(), Control(report), threading.local()
     count = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 0)
-    turns = cycle(devices)
-    threads = ThreadPoolExecutor(count, "jaxfield", initializer=lambda: setattr(mine, "device", next(turns)))
+    devices_in_turn = cycle(devices)
+
+    def take_a_device() -> None:
+        this_thread.device = next(devices_in_turn)
+
+    threads = ThreadPoolExecutor(count, "jaxfield", initializer=take_a_device)
     try:
         yield Workers(
-            submit=lambda block: threads.submit(lambda: compute(block, mine.device, control)),
+            submit=lambda task: threads.submit(lambda: compute(task, this_thread.device, control)),
             most_waiting=lambda: 2 * count + 1,
             devices=count,
             platform=devices[0].platform,

@@ -1,1 +1,1 @@
-"""Arrays in, numbers out: entropy, spatial order, outcomes and intervals."""
+"""What is computed from a member's state: measures, signals and outcomes, and the names of them all."""

@@ -1,4 +1,8 @@
-"""A measure is one number from one member's state. The built-in ones are each defined here, once."""
+"""The built-in measures. A measure is one number computed from one member's state, on the device.
+
+A run keeps each measure over time. A sweep keeps only its summaries, such as its mean over the last fifth of
+the run. To add a built-in measure, add a `Measure` to `BUILT_IN`.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -17,9 +21,10 @@ from jaxfield.validation import suggestion
 
 
 def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
-    """The exact median over the last axis, for values that are not negative.
+    """Return the exact median over the last axis, for values that are not negative.
 
-    Such floats are ordered as their bit patterns are, so the middle one is found a bit at a time.
+    Such floats are ordered as their bit patterns are, so the middle one is found a bit at a time, with no
+    sort.
     """
     sites, width = amplitude.shape[-1], 8 * amplitude.dtype.itemsize
     bits = lax.bitcast_convert_type(amplitude, f"int{width}")
@@ -71,7 +76,13 @@ class MemberState:
 
 @dataclass(frozen=True)
 class LateRecords:
-    """A measure over the last fifth of a run. `values` has the times along its last axis."""
+    """One measure's values over the last fifth of a run, on the host.
+
+    Attributes:
+        time: The times of the records, in seconds.
+        values: The measure, as (cell, member, time).
+        escaped: Whether each (cell, member) was frozen before it overflowed.
+    """
 
     time: NDArray[np.float64]
     values: NDArray
@@ -80,7 +91,7 @@ class LateRecords:
 
 @dataclass(frozen=True)
 class Summary:
-    """One number that a sweep keeps of a measure, for each member."""
+    """One number that is kept of a measure for each member. `of` computes it from the late records."""
 
     name: str
     description: str
@@ -90,7 +101,13 @@ class Summary:
 
 @dataclass(frozen=True)
 class Measure:
-    """`simulate` keeps a measure over time, and `sweep` its summaries."""
+    """A named function from one member's state to one number.
+
+    Attributes:
+        description: The variable's long name in a result, as `units` gives its units.
+        summaries: The numbers that a sweep keeps of it.
+        only_on_sheets: Whether it is computed only for a torus.
+    """
 
     name: str
     function: Callable[[MemberState], Any]
@@ -101,12 +118,12 @@ class Measure:
 
 
 def late(name: str, description: str, units: str = "1") -> Summary:
-    """The mean over the last fifth of the run."""
+    """Return the summary late_NAME, which is a measure's mean over the last fifth of the run."""
     return Summary(f"late_{name}", f"mean {description} over the last fifth", units, _late_mean)
 
 
 def final(name: str, description: str, units: str = "1") -> Summary:
-    """The value at the end."""
+    """Return the summary final_NAME, which is a measure's value at the end of the run."""
     return Summary(f"final_{name}", f"{description} at the end", units, _last_value)
 
 
@@ -123,8 +140,8 @@ def _late_slope(records: LateRecords) -> NDArray:
     return np.where(records.escaped, np.nan, log_slope(records.time, records.values))
 
 
-def _once(function: Callable[[MemberState], Shared], state: MemberState) -> Shared:
-    """`function(state)`, traced once however many measures need it."""
+def _shared(function: Callable[[MemberState], Shared], state: MemberState) -> Shared:
+    """Return `function(state)`, which is traced only once however many measures need it."""
     if function not in state._computed:
         state._computed[function] = function(state)
     return state._computed[function]
@@ -141,25 +158,25 @@ def _spatial_order(state: MemberState) -> SpatialOrder:
 BUILT_IN = (
     Measure(
         "entropy",
-        lambda state: sum(_once(_line_entropies, state)) / len(state.shape),
+        lambda state: sum(_shared(_line_entropies, state)) / len(state.shape),
         "sample entropy of the phases",
         summaries=(late("entropy", "entropy"),),
     ),
     Measure(
         "row_entropy",
-        lambda state: _once(_line_entropies, state)[0],
+        lambda state: _shared(_line_entropies, state)[0],
         "mean entropy along the rows",
         only_on_sheets=True,
     ),
     Measure(
         "column_entropy",
-        lambda state: _once(_line_entropies, state)[1],
+        lambda state: _shared(_line_entropies, state)[1],
         "mean entropy along the columns",
         only_on_sheets=True,
     ),
     Measure(
         "order",
-        lambda state: _once(_spatial_order, state).share,
+        lambda state: _shared(_spatial_order, state).share,
         "share of power in the strongest wave",
         summaries=(late("order", "spatial order"),),
     ),
@@ -187,7 +204,7 @@ BUILT_IN = (
     ),
     Measure(
         "wavenumber",
-        lambda state: _once(_spatial_order, state).wavenumber,
+        lambda state: _shared(_spatial_order, state).wavenumber,
         "cycles of the strongest wave across the field",
         summaries=(final("wavenumber", "cycles of the strongest wave"),),
     ),
@@ -195,5 +212,5 @@ BUILT_IN = (
 
 
 def users_measure(name: str, function: Callable[[MemberState], Any]) -> Measure:
-    """A measure with both of the usual summaries."""
+    """Wrap a user's function as a measure with the summaries late_NAME and final_NAME."""
     return Measure(name, function, name, summaries=(late(name, name), final(name, name)))

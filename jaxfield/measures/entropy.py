@@ -1,4 +1,9 @@
-"""Sample entropy of many series at once."""
+"""Sample entropy of many series at once, and what it scores on mere noise.
+
+A template is a run of consecutive values of a series, and two templates match if each pair of their values is
+within a tolerance. The entropy is −ln(A/B), where B counts the matches of length m and A those of length m +
+1.
+"""
 
 import math
 from dataclasses import dataclass
@@ -25,7 +30,11 @@ _ROUNDINGS_IN_A_SPREAD = 8
 
 @dataclass(frozen=True)
 class EntropyOptions:
-    """The arguments of `sample_entropy`, checked. `knows_synchrony` is off only for folders of format 1."""
+    """The arguments of `sample_entropy`, checked.
+
+    `knows_synchrony` makes a synchronised line of phases score as noise. It is off only for folders of format
+    1.
+    """
 
     m: int = 1
     r: float = 1.0
@@ -41,6 +50,7 @@ class EntropyOptions:
 
     @classmethod
     def checked(cls, **given: Any) -> "EntropyOptions":
+        """Check a user's options, and fill in the defaults."""
         usual = cls().arguments
         raw = usual | {choice("entropy option", key, usual): given[key] for key in given}
         return cls(
@@ -94,6 +104,7 @@ def sample_entropy(
 
 
 def _warn_of_rounding(x: np.ndarray) -> None:
+    """Warn of series whose values differ only by rounding, which a relative tolerance magnifies."""
     if x.dtype.kind != "f" or not x.size:
         return
     with np.errstate(invalid="ignore", over="ignore"):
@@ -111,7 +122,7 @@ def _warn_of_rounding(x: np.ndarray) -> None:
 def entropy_of_lines(
     phase: Float[Array, "*batch site"], shape: tuple[int, ...], options: EntropyOptions
 ) -> tuple[Float[Array, "*batch"], ...]:
-    """A ring's entropy, or a sheet's mean over its rows and its mean over its columns."""
+    """Return a ring's entropy, or a torus's mean entropy along its rows and that along its columns."""
     if len(shape) == 1:
         return (_entropy_of_phases(phase, options),)
     sheet = phase.reshape(*phase.shape[:-1], *shape)
@@ -119,9 +130,10 @@ def entropy_of_lines(
 
 
 def _entropy_of_phases(phase: Float[Array, "*batch site"], options: EntropyOptions) -> Float[Array, "*batch"]:
-    """A synchronised line scores as Gaussian noise does, which is what exact arithmetic would find there.
+    """Return the entropy of each line of phases, in radians along the last axis.
 
-    A relative tolerance would otherwise magnify the rounding, whose few distinct values look like order.
+    A synchronised line scores as Gaussian noise does, which is what exact arithmetic would find there. A
+    relative tolerance would otherwise magnify the rounding, whose few distinct values look like order.
     """
     entropy = _entropy_with_tolerance(phase, options.r, options)
     if not (options.relative and options.knows_synchrony) or phase.shape[-1] < options.m + 2:
@@ -135,6 +147,7 @@ def _entropy_of_phases(phase: Float[Array, "*batch site"], options: EntropyOptio
 def _entropy_with_tolerance(
     x: Float[Array, "*batch site"], r: Any, options: EntropyOptions
 ) -> Float[Array, "*batch"]:
+    """Compute `sample_entropy` on the device. `r` stands in for `options.r`, and may be traced."""
     length, m = x.shape[-1], options.m
     if length < m + 2:
         return jnp.full(x.shape[:-1], jnp.nan, x.dtype)
@@ -149,6 +162,7 @@ def _entropy_with_tolerance(
 
 
 def _spread(x: Float[Array, "*batch site"], circular: bool) -> Float[Array, "*batch 1"]:
+    """Return each series' standard deviation, which for angles is that of exp(ix)."""
     parts = cos_sin(wrapped(x / math.tau)) if circular else (x,)
     return jnp.sqrt(sum(jnp.var(part, axis=-1, ddof=1, keepdims=True) for part in parts))
 
@@ -156,11 +170,11 @@ def _spread(x: Float[Array, "*batch site"], circular: bool) -> Float[Array, "*ba
 def _count_matches(
     x: Float[Array, "*batch site"], tolerance: Array, options: EntropyOptions
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
-    """A and B, over ordered pairs, in memory proportional to the length.
+    """Count A and B, over ordered pairs of templates, in memory proportional to the length.
 
-    Site i holds a word whose bit j says whether x_i is close to the j-th value of a short stretch of
-    the series. Template i then matches template j where word_i & (word_{i+1} >> 1) & … has bit j set.
-    Stretches overlap by m values, so that no template falls between two of them.
+    Site i holds a word whose bit j says whether x_i is close to the j-th value of a short stretch of the
+    series. Template i then matches template j where word_i & (word_{i+1} >> 1) & … has bit j set. Stretches
+    overlap by m values, so that no template falls between two of them.
     """
     length, m = x.shape[-1], options.m
     long_templates = length - m
@@ -214,7 +228,7 @@ class NoiseEntropy(NamedTuple):
 
 
 def endless_noise_entropy(options: EntropyOptions) -> float:
-    """−ln of the chance that two uniform phases match, which noise scores on very many sites."""
+    """Return what noise scores on very many sites: −ln of the chance that two uniform phases match."""
     spread = 1.0 if options.circular else math.tau / math.sqrt(12)
     reach = options.r * (spread if options.relative else 1) / math.tau
     chance = min(2 * reach, 1) if options.circular else 1 - (1 - min(reach, 1)) ** 2
@@ -222,14 +236,17 @@ def endless_noise_entropy(options: EntropyOptions) -> float:
 
 
 def is_clear_of_noise(cutoff: float, options: EntropyOptions, shape: tuple[int, ...]) -> bool:
-    """Whether noise surely scores above the cut-off. It computes nothing, so it errs towards False."""
+    """Return whether noise surely scores above the cut-off. It samples nothing, and errs towards False."""
     margin = _SAFE_SPREADS * _RELATIVE_SPREAD * math.sqrt(options.m / math.prod(shape))
     return cutoff < endless_noise_entropy(options) * (1 - margin)
 
 
 @lru_cache(maxsize=64)
 def noise_entropy(options: EntropyOptions, shape: tuple[int, ...]) -> NoiseEntropy:
-    """From a fixed sample. An undefined entropy counts as infinite, since it is never a pattern."""
+    """Estimate what noise scores on a field of this shape, from a fixed random sample.
+
+    An undefined entropy counts as infinite, since it is never a pattern.
+    """
     sites = math.prod(shape)
     samples = min(max(_SITES_SAMPLED // sites, _FEWEST_SAMPLES), _MOST_SAMPLES)
     phases = np.random.default_rng(0).uniform(0, math.tau, (samples, sites)).astype(np.float32)

@@ -1,4 +1,4 @@
-"""Applying a measure to arrays that users hand in, from JAX or from NumPy."""
+"""Applying a measure to the JAX or NumPy arrays that users give to the public functions."""
 
 import os
 from collections.abc import Callable
@@ -17,15 +17,15 @@ _VALUES_PER_CALL = 2**17
 
 
 def usable_cores() -> int:
-    """The CPU cores that this process may run on."""
+    """Return the number of CPU cores that this process may run on."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def over_last_axis(name: str, measure: Callable[[jax.Array], Any], values: Any) -> Any:
-    """`measure` of each series along the last axis.
+    """Check `values`, the user's argument `name`, and measure each series along its last axis.
 
-    NumPy input is measured in its own precision, since rounding it to float32 would make and break
-    ties, and in cache-sized pieces on every core.
+    NumPy input gives NumPy results. It is measured in its own precision, since rounding it to float32 would
+    make and break ties, and in cache-sized pieces on every core.
     """
     refuse_masked(name, values)
     try:

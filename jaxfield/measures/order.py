@@ -61,23 +61,24 @@ def phase_synchrony(phase: Any) -> Any:
     return over_last_axis("phase", _synchrony_of_radians, phase)
 
 
-def _turns(phase: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
+def _to_turns(phase: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
+    """Convert phases from radians to turns in [−1/2, 1/2], and refuse an empty array."""
     if phase.shape[-1] == 0:
         raise InputError("phase must hold at least one site, got none. Give a field's phases.")
     return wrapped(phase / (2 * jnp.pi))
 
 
 def _order_of_radians(phase: Float[Array, "*batch site"], shape: tuple[int, ...] | None) -> SpatialOrder:
-    return order_of_turns(_turns(phase), shape or phase.shape[-1:])
+    return order_of_turns(_to_turns(phase), shape or phase.shape[-1:])
 
 
 def _synchrony_of_radians(phase: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
-    return synchrony_of_turns(_turns(phase))
+    return synchrony_of_turns(_to_turns(phase))
 
 
 @partial(jax.jit, static_argnames="shape")
 def order_of_turns(turns: Float[Array, "*batch site"], shape: tuple[int, ...]) -> SpatialOrder:
-    """`spatial_order` of angles in turns, in [−1/2, 1/2]."""
+    """Compute `spatial_order` on the device, from angles in turns in [−1/2, 1/2]."""
     batch, sites, axes = turns.shape[:-1], turns.shape[-1], tuple(range(-len(shape), 0))
     if math.prod(shape) != sites:
         raise InputError(f"shape must hold the {sites} sites of phase, got {shape}. Give the field's shape.")
@@ -94,6 +95,6 @@ def order_of_turns(turns: Float[Array, "*batch site"], shape: tuple[int, ...]) -
 
 @jax.jit
 def synchrony_of_turns(turns: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
-    """`phase_synchrony` of angles in turns, in [−1/2, 1/2]."""
+    """Compute `phase_synchrony` on the device, from angles in turns in [−1/2, 1/2]."""
     cos, sin = cos_sin(turns)
     return jnp.minimum(jnp.hypot(cos.mean(-1), sin.mean(-1)), 1)

@@ -1,4 +1,4 @@
-"""From a member's records to its outcome."""
+"""What a member's records say of its outcome: whether it is still growing, and when its pattern formed."""
 
 import math
 
@@ -12,7 +12,7 @@ _CLEAR_GROWTH = math.log(1.25)
 
 
 def log_slope(time: NDArray, amplitude: NDArray) -> NDArray:
-    """The least-squares slope of ln(amplitude) against time, along the last axis. NaN for one time."""
+    """Return the least-squares slope of ln(amplitude) along the last axis, in 1/s, or NaN for one time."""
     if len(time) < 2:
         return np.full(amplitude.shape[:-1], np.nan)
     centred = time - time.mean()

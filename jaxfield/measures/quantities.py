@@ -7,7 +7,7 @@ from jaxfield.measures.signals import SIGNALS
 
 
 class Quantity(NamedTuple):
-    """What a variable's attributes say."""
+    """A variable's long name and units, as its attributes in a result give them."""
 
     description: str
     units: str = "1"
@@ -21,7 +21,7 @@ PROBABILITIES = {
 
 
 def with_interval(name: str, description: str, units: str = "1") -> dict[str, Quantity]:
-    """An estimate and the two ends of its interval."""
+    """Return the quantities NAME, NAME_low and NAME_high: an estimate and the ends of its interval."""
     ends = {
         f"{name}_{end}": Quantity(f"{description}, {end} end of the 95 % interval", units)
         for end in ("low", "high")

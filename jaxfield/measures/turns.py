@@ -1,4 +1,7 @@
-"""Trigonometry of angles in turns. In float32 it uses polynomials, which CPUs can vectorise."""
+"""Trigonometry of angles in turns, where one turn is 2π radians.
+
+In float32 it uses polynomials, which CPUs can vectorise.
+"""
 
 import math
 
@@ -14,12 +17,12 @@ _ARCTANGENT = (
 
 
 def wrapped(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The same angle in [−1/2, 1/2]. No digit is lost, as it would be in radians."""
+    """Return the same angle in [−1/2, 1/2]. No digit is lost, as one would be in radians."""
     return turns - jnp.round(turns)
 
 
 def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Float[Array, "*shape"]]:
-    """cos 2πx and sin 2πx for |x| ≤ 1/2, good to the rounding of the dtype."""
+    """Return cos 2πx and sin 2πx for |x| ≤ 1/2, accurate to the rounding of the dtype."""
     if turns.dtype != jnp.float32:
         return jnp.cos(math.tau * turns), jnp.sin(math.tau * turns)
     size = jnp.abs(turns)
@@ -28,7 +31,7 @@ def cos_sin(turns: Float[Array, "*shape"]) -> tuple[Float[Array, "*shape"], Floa
 
 
 def angle(u: Float[Array, "*shape"], v: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """atan2(v, u) / 2π, good to the rounding of the dtype."""
+    """Return atan2(v, u) in turns, accurate to the rounding of the dtype."""
     if u.dtype != jnp.float32:
         return jnp.arctan2(v, u) / math.tau
     across, up = jnp.abs(u), jnp.abs(v)
@@ -40,6 +43,7 @@ def angle(u: Float[Array, "*shape"], v: Float[Array, "*shape"]) -> Float[Array, 
 
 
 def _odd_polynomial(x: Float[Array, "*shape"], coefficients: tuple[float, ...]) -> Float[Array, "*shape"]:
+    """Evaluate c₀ x + c₁ x³ + c₂ x⁵ + … by Horner's rule."""
     square = x * x
     total = coefficients[-1] * square
     for coefficient in coefficients[-2:0:-1]:
@@ -48,7 +52,7 @@ def _odd_polynomial(x: Float[Array, "*shape"], coefficients: tuple[float, ...]) 
 
 
 def radians(turns: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """The angle in [0, 2π), for |turns| ≤ 1/2."""
+    """Convert an angle in turns, in [−1/2, 1/2], to radians in [0, 2π)."""
     angle = math.tau * jnp.where(turns < 0, turns + 1, turns)
     # A tiny negative angle rounds up to 2π itself.
     return jnp.where(angle >= math.tau, 0, angle)

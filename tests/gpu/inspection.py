@@ -94,7 +94,7 @@ def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
         cells, batch = stepper._begun(block, jax.devices()[0])
         _forget_operators()
     due = [*stepper.measured_steps(block).values(), stepper.sampled_steps(block)]
-    segments = stepper._as_arrays(next(stepper._calls(block, "gpu", due, set())), 0, due, {})
+    segments = stepper._segment_arrays(next(stepper._group_segments(block, "gpu", due, set())), 0, due, {})
     return partial(program.advance, plan=stepper.plan_for(block, "gpu")), (cells, batch, segments), block
 
 
