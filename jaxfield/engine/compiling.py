@@ -7,7 +7,6 @@ needn't compile them again.
 import hashlib
 import os
 import platform
-import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -17,6 +16,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
+import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
 
 Compiled = TypeVar("Compiled")
@@ -27,20 +27,18 @@ _failed_folders: set[Path] = set()
 
 
 def cache_folder() -> Path | None:
-    """Return the folder in which compiled programs are kept, or None if the cache is switched off."""
+    """Return the folder in which compiled programs are kept, or None if they aren't kept."""
     chosen = os.environ.get(VARIABLE, "").strip()
     if chosen.lower() in ("off", "0", "false", "no", "none"):
         return None
-    return Path(os.path.expanduser(chosen)) if chosen else _users_cache() / "jaxfield"  # noqa: PTH111
-
-
-def _users_cache() -> Path:
-    home = Path(os.path.expanduser("~"))  # noqa: PTH111 - pathlib raises where there is no home
-    if sys.platform == "darwin":
-        return home / "Library/Caches"
-    return Path(
-        os.environ.get("LOCALAPPDATA" if sys.platform == "win32" else "XDG_CACHE_HOME") or home / ".cache"
-    )
+    if chosen:
+        return Path(os.path.expanduser(chosen))  # noqa: PTH111 - pathlib raises where there is no home
+    # A container's user may have no home. Some versions of platformdirs then raise, and others leave "~".
+    with suppress(RuntimeError):
+        usual = platformdirs.user_cache_path("jaxfield", appauthor=False, opinion=False)
+        if usual.is_absolute():
+            return usual
+    return None
 
 
 @cache

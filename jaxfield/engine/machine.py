@@ -1,6 +1,5 @@
 """This machine's devices and memory."""
 
-import ctypes
 import os
 import re
 import shutil
@@ -13,6 +12,7 @@ from pathlib import Path, PurePosixPath
 
 import jax
 import jaxlib.version
+import psutil
 
 from jaxfield.errors import InputError
 from jaxfield.measures.host import usable_cores
@@ -22,9 +22,13 @@ from jaxfield.version import __version__
 def describe_devices() -> str:
     """Describe the local devices in a few words, such as "cpu (2 cores)" or "2 × Tesla T4"."""
     devices = jax.local_devices()
-    name = f"{len(devices)} × " * (len(devices) > 1) + devices[0].device_kind
+    name = devices[0].device_kind
+    if len(devices) > 1:
+        name = f"{len(devices)} × {name}"
+    if devices[0].platform != "cpu":
+        return name
     cores = usable_cores()
-    return f"{name} ({cores} core{'s' * (cores > 1)})" if devices[0].platform == "cpu" else name
+    return f"{name} (1 core)" if cores == 1 else f"{name} ({cores} cores)"
 
 
 @cache
@@ -70,7 +74,6 @@ def environment(device: str) -> dict[str, str]:
     return {"jaxfield_version": __version__, "jax_version": jax.__version__, "device": device}
 
 
-_ASSUMED_MEMORY = 8 * 2**30
 _SYSTEM_ROOT = Path("/")
 # From XLA's allocator, and from cuFFT and cuBLAS, which ask for memory by themselves.
 _OUT_OF_MEMORY = (
@@ -87,10 +90,7 @@ _OUT_OF_MEMORY = (
 
 def host_memory() -> int:
     """Return the bytes of memory that this process may use, within any container's or batch job's limit."""
-    limits = [*_cgroup_limits(), *_windows_memory()]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    return min(limits, default=_ASSUMED_MEMORY)
+    return min([psutil.virtual_memory().total, *_cgroup_limits()])
 
 
 def _cgroup_limits() -> Iterator[int]:
@@ -110,12 +110,6 @@ def _cgroup_limits() -> Iterator[int]:
         for folder in (innermost, *innermost.parents):
             with suppress(ValueError, OSError):
                 yield int((_SYSTEM_ROOT / "sys/fs/cgroup" / hierarchy / folder / name).read_text())
-
-
-def _windows_memory() -> list[int]:
-    # MEMORYSTATUSEX: its own length in the low half of the first word, and then ullTotalPhys.
-    status, libraries = (ctypes.c_uint64 * 8)(64), getattr(ctypes, "windll", None)
-    return [status[1]] if libraries and libraries.kernel32.GlobalMemoryStatusEx(status) else []
 
 
 def check_memory(needed: float, request: str, remedy: str) -> None:

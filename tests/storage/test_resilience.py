@@ -1,11 +1,9 @@
 """Work is neither lost nor blocked by a flaky disk, by other processes or by the machine's limits."""
 
-import ctypes
 import errno
 import os
 import shutil
 from pathlib import Path
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -185,19 +183,6 @@ def test_a_batch_jobs_memory_limit_is_found(tmp_path, monkeypatch, membership, l
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(memory, "_SYSTEM_ROOT", tmp_path)
     assert memory.host_memory() == 1_000_000
-
-
-def test_windows_is_asked_for_its_memory(tmp_path, monkeypatch):
-    def fill(status):
-        status[1] = 2**36
-        return 1
-
-    monkeypatch.setattr(memory, "_SYSTEM_ROOT", tmp_path)
-    monkeypatch.delattr(os, "sysconf")
-    monkeypatch.setattr(
-        ctypes, "windll", SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill)), False
-    )
-    assert memory.host_memory() == 2**36
 
 
 @pytest.mark.parametrize(
