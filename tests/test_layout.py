@@ -27,7 +27,6 @@ PARTS = [
 ]
 LEVELS = {name: level for level, names in enumerate(PARTS) for name in names}
 BACKWARDS = {
-    ("readers", "model"),
     ("problem", "rare_events"),
     ("running.py", "rare_events"),
     ("calibration", "api"),

@@ -1,4 +1,8 @@
-"""From the flags of a field to fields, and to axes for those that have several values."""
+"""Making fields from the command line's flags.
+
+A flag that is given several values, such as `--d2 8,12`, becomes an axis of the sweep, and the field is made
+without it. Every other flag is fixed, and goes into the field.
+"""
 
 import dataclasses
 import re
@@ -14,11 +18,12 @@ from jaxfield.errors import InputError
 from jaxfield.model.coupling import COUPLERS
 from jaxfield.problem.grid import Grid
 from jaxfield.readers.columns import read_labels, read_numbers
-from jaxfield.readers.matrices import places_by_label
-from jaxfield.readers.networks import field_in_file, read_network
-from jaxfield.readers.reading import Reading
+from jaxfield.readers.matrices import order_by_label
+from jaxfield.readers.networks import read_network
+from jaxfield.readers.reading import ReadOptions
 from jaxfield.validation import as_path, choice
 
+# Each of these acts on others, so it must be applied after them. If one of those is an axis, it becomes one.
 _COMES_AFTER = {
     "noise": {"sigma_e", "sigma_i"},
     "speed": {"spacing"},
@@ -28,96 +33,119 @@ _COMES_AFTER = {
 
 
 def fields_and_axes(given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """The field, or a list if several couplers were given, and the values of each of its axes."""
+    """The field that the `given` flags describe, or a list for several couplers, and its axes' values."""
     known = [parameter.name for parameter in dataclasses.fields(jf.EIPair)]
     pair = {choice("pair parameter", name, known): axis(name, x) for name, x in given.get("pair", {}).items()}
-    options = {name: given[name] for name in (*COUPLER, *FIELD) if name in given.keys() - {"pair"}}
-    detuning_file = options.pop("detuning") if is_a_file(options.get("detuning")) else None
-    options |= {name: axis(name, options[name]) for name in FIELD_NUMBERS if name in options}
-    axes = {name: x for name, x in (options | pair).items() if isinstance(x, list) and name != "coupler"}
+    flags = {name: given[name] for name in (*COUPLER, *FIELD) if name in given and name != "pair"}
+    detuning_file = flags.pop("detuning") if is_a_file(flags.get("detuning")) else None
+    flags |= {name: axis(name, flags[name]) for name in FIELD_NUMBERS if name in flags}
+    axes = {name: x for name, x in (flags | pair).items() if isinstance(x, list) and name != "coupler"}
     fixed_pair = jf.EIPair(**{name: x for name, x in pair.items() if name not in axes})
-    later = {name: options.pop(name) for name in ("noise", *ADDITIONS) if name in options}
-    later = {name: x for name, x in later.items() if name not in axes and (name, x) != ("noise", 1)}
-    # A factor must come after the axis that it scales, and a speed after its spacing.
-    axes |= {
-        name: later.pop(name)
-        for name, others in _COMES_AFTER.items()
-        if name in later and axes.keys() & others
-    }
 
-    def finished(field: jf.Field) -> jf.Field:
+    # No constructor takes these, so they are given to `replace`.
+    changes = {name: flags.pop(name) for name in ("noise", *ADDITIONS) if name in flags}
+    changes = {name: x for name, x in changes.items() if name not in axes and (name, x) != ("noise", 1)}
+    for name, earlier in _COMES_AFTER.items():
+        if name in changes and axes.keys() & earlier:
+            axes[name] = changes.pop(name)
+
+    def apply_changes(field: jf.Field) -> jf.Field:
         if detuning_file is not None:
             hertz = read_numbers(as_path("detuning", detuning_file), field.sites, field.labels)
             field = field.replace(detuning=hertz)
-        return field.replace(**later) if later else field
+        return field.replace(**changes) if changes else field
 
-    made = _made(options, fixed_pair, axes)
-    made = [finished(each) for each in made] if isinstance(made, list) else finished(made)
+    made = _construct_fields(flags, fixed_pair, axes)
+    made = [apply_changes(each) for each in made] if isinstance(made, list) else apply_changes(made)
     return made, {"seed" if name == "random" else name: values for name, values in axes.items()}
 
 
 def every_field(given: Mapping[str, Any]) -> list[jf.Field]:
-    """Each field with each combination of its axes' values."""
+    """Each field that the `given` flags describe, with each combination of its axes' values."""
     made, axes = fields_and_axes(given)
     fields = made if isinstance(made, list) else [made]
     return list(Grid.checked(fields, ["none"], ["field"], axes, {name: name for name in axes}).variants)
 
 
-def _made(options: dict[str, Any], pair: jf.EIPair, axes: Mapping[str, object]) -> Any:
-    """The field without its axes, whose values then change neither it nor its name."""
-    fixed = {name: x for name, x in options.items() if name not in axes}
-    if "coupling" in options:
-        _check_only("coupling", options, ["strength", *OF_A_FILE])
-        return _from_files(fixed, pair)
-    for name in options.keys() & OF_A_FILE.keys():
-        raise InputError(f"{name} is for a network from a file. Give coupling too, or leave it out.")
-    if "random" in options:
-        _check_only("random", options, ["sites", "strength"])
+def _construct_fields(
+    flags: dict[str, Any], pair: jf.EIPair, axes: Mapping[str, object]
+) -> jf.Field | list[jf.Field]:
+    """Call the constructor that the flags ask for. The axes' values change neither a field nor its name."""
+    fixed = {name: x for name, x in flags.items() if name not in axes}
+    if "coupling" in flags:
+        _refuse_other_flags("coupling", flags, ["strength", *OF_A_FILE])
+        return _read_field(fixed, pair)
+    for name in flags:
+        if name in OF_A_FILE:
+            raise InputError(f"{name} is for a network from a file. Give coupling too, or leave it out.")
+    if "random" in flags:
+        _refuse_other_flags("random", flags, ["sites", "strength"])
         network = jf.Field.random(seed=fixed.pop("random", 0), pair=pair, **fixed)
-        return _unnamed(network, ["seed"] * ("random" in axes))
+        return _drop_from_name(network, ["seed"]) if "random" in axes else network
     if "kernel" in fixed:
         fixed["kernel"] = defined("kernel", fixed["kernel"])
-    make: Any = jf.Field.ring
-    if "torus" in options:
-        _check_only("torus", options, options.keys() - {"sites"})
-        make, fixed["shape"] = jf.Field.torus, _sides(fixed.pop("torus"))
-    if (coupler := names(fixed.pop("coupler", None))) is None:
+    construct: Any = jf.Field.ring
+    if "torus" in flags:
+        _refuse_other_flags("torus", flags, flags.keys() - {"sites"})
+        construct, fixed["shape"] = jf.Field.torus, _parse_shape(fixed.pop("torus"))
+    coupler = names(fixed.pop("coupler", None))
+    if coupler is None:
+        # A hat needs both b1 and d2, so coupler A's stand in for those that are axes.
         stand_ins = {name: value for name, value in COUPLERS["A"].items() if name in axes}
-        return _unnamed(make(pair=pair, **fixed, **stand_ins), stand_ins)
+        return _drop_from_name(construct(pair=pair, **fixed, **stand_ins), stand_ins)
     changes = {name: fixed.pop(name) for name in COUPLERS["A"] if name in fixed}
-    made = [
-        make(each, pair=pair, **fixed).replace(**changes)
-        for each in (coupler if isinstance(coupler, list) else [coupler])
-    ]
-    return made if isinstance(coupler, list) else made[0]
+    if isinstance(coupler, list):
+        return [construct(each, pair=pair, **fixed).replace(**changes) for each in coupler]
+    return construct(coupler, pair=pair, **fixed).replace(**changes)
 
 
-def _from_files(given: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
-    path, name = file_and_name(str(given["coupling"]))
-    reading = Reading.checked(name, *map(given.get, ("layout", "symmetric", "subject")), is_strict=False)
-    field = field_in_file(path, reading, {"pair": pair, "normalize": given.get("normalize")})
-    if "lengths" in given:
-        path, name = file_and_name(str(given["lengths"]))
-        lengths = read_network(path, dataclasses.replace(reading, name=name))
-        order = places_by_label(str(path), lengths.labels or (), field.labels) or range(len(lengths.matrix))
-        field = field.replace(lengths=lengths.matrix[np.ix_(order, order)])
-    if "labels" in given:
-        field = field.replace(labels=read_labels(as_path("labels", given["labels"]), field.sites))
-    return field.replace(strength=given["strength"]) if "strength" in given else field
+def _read_field(flags: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
+    """The field in the files of --coupling, --lengths and --labels.
+
+    `Field.from_file` would refuse a file that can be read in two ways, where the command line only warns.
+    """
+    path, part = file_and_name(str(flags["coupling"]))
+    options = ReadOptions.from_arguments(
+        part, flags.get("layout"), flags.get("symmetric"), flags.get("subject")
+    )
+    network = read_network(path, options)
+    labels, lengths = network.labels, network.lengths
+    if "labels" in flags:
+        labels = read_labels(as_path("labels", flags["labels"]), len(network.matrix))
+    if "lengths" in flags:
+        path, part = file_and_name(str(flags["lengths"]))
+        found = read_network(path, dataclasses.replace(options, part=part))
+        # An edge list or a TVB zip may hold weights too, and then says which values are the lengths.
+        lengths = found.lengths if part is None and found.lengths is not None else found.matrix
+        if order := order_by_label(str(path), found.labels or (), network.labels or labels):
+            lengths = lengths[np.ix_(order, order)]
+    field = jf.Field.from_matrix(
+        network.matrix,
+        normalize=flags.get("normalize"),
+        lengths=lengths,
+        labels=labels,
+        pair=pair,
+        name=network.name,
+    )
+    # `replace` writes the strength into the name, which the constructor doesn't do when it is given one.
+    return field.replace(strength=flags["strength"]) if "strength" in flags else field
 
 
-def _unnamed(field: jf.Field, parameters: Iterable[str]) -> jf.Field:
+def _drop_from_name(field: jf.Field, parameters: Iterable[str]) -> jf.Field:
+    """The field, with no mention of these parameters in its name."""
     for name in parameters:
         field = field.replace(name=re.sub(rf" {name}=\S+", "", field.name))
     return field
 
 
-def _check_only(kind: str, options: Mapping[str, Any], allowed: Iterable[str]) -> None:
-    for name in options.keys() - {kind, *allowed}:
+def _refuse_other_flags(kind: str, flags: Mapping[str, Any], allowed: Iterable[str]) -> None:
+    """Refuse a flag that doesn't apply to this kind of field."""
+    for name in flags.keys() - {kind, *allowed}:
         raise InputError(f"{name} has no meaning together with {kind}. Give one of them.")
 
 
-def _sides(torus: Any) -> Any:
+def _parse_shape(torus: Any) -> Any:
+    """The sides in "32x48", or the one in "32". A study file may give them as numbers already."""
     if not isinstance(torus, str):
         return torus
     sides = [literal(side) for side in re.split("[x×,]", torus.lower())]

@@ -12,8 +12,14 @@ from jaxfield.errors import (
     InputWarning,
     warn,
 )
-from jaxfield.model.coupling import MOST_NETWORK_SITES, Coupling, Lattice, Weights, whole_matrix
-from jaxfield.readers.matrices import label_text, labelled_matrix, places_by_label, square_matrix
+from jaxfield.model.coupling import Coupling, Lattice, Weights, whole_matrix
+from jaxfield.readers.matrices import (
+    MOST_NETWORK_SITES,
+    label_text,
+    labelled_matrix,
+    order_by_label,
+    square_matrix,
+)
 from jaxfield.validation import number, refuse_masked, short_repr
 
 # `replace` takes these too, but they can't be axes.
@@ -132,7 +138,7 @@ def _in_the_sites_order(name: str, value: Any, labels: tuple[str, ...] | None, s
     if name == "detuning" and len(sides) > 1 and sides != shape:
         raise InputError(f"detuning has the shape {sides}, and the field {shape}. Make them agree.")
     if name == "detuning" and hasattr(value, "iloc"):
-        return value.iloc[places_by_label(name, list(value.index), labels)]
+        return value.iloc[order_by_label(name, list(value.index), labels)]
     return value
 
 

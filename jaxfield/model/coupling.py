@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
+from jaxfield.readers.matrices import MOST_NETWORK_SITES
 from jaxfield.validation import choice, number, refuse_masked, short_repr, whole_number
 
 _LARGEST_WEIGHT = 1e30
@@ -60,8 +61,6 @@ COUPLERS = {
     "G": {"b1": 1.1, "d2": 6.12},
 }
 MOST_SITES = 2**20
-# A network's eigenvalues and propagator cost N³.
-MOST_NETWORK_SITES = 4096
 FEWEST_SITES = 3
 Parameter = float | tuple[int, ...]
 

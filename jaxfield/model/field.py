@@ -30,11 +30,14 @@ from jaxfield.model.coupling import (
 )
 from jaxfield.model.delays import Connections
 from jaxfield.model.pair import EIPair, changed_pair
-from jaxfield.readers.matrices import labelled_matrix, normalized
+from jaxfield.readers.matrices import labelled_matrix, normalize_weights
+from jaxfield.readers.networks import read_network
+from jaxfield.readers.reading import ReadOptions
 from jaxfield.validation import number, one_line, short_repr, suggestion
 
 Kernel = Callable[[NDArray[np.float64]], ArrayLike]
 _MOST_SITES_IN_A_MATRIX = 16_384
+_KEYWORDS_OF_FROM_MATRIX = ("normalize", "strength", "lengths", "speed", "labels", "pair", "name")
 
 
 @dataclass(frozen=True, repr=False)
@@ -156,7 +159,7 @@ class Field:
             jf.Field.from_matrix(counts, normalize="spectral", strength=100)
         """
         values, own_labels = labelled_matrix("matrix", matrix)
-        values = normalized(values, normalize)
+        values = normalize_weights(values, normalize)
         strength = number("strength", strength, at_least=0)
         coupling = GivenMatrix(weights=Weights(strength * values), strength=strength)
         default_name = f"matrix {Weights(values).checksum[:6]}" + mentioned(
@@ -192,11 +195,16 @@ class Field:
             np.savetxt("counts.csv", [[0, 90, 40], [90, 0, 5], [40, 5, 0]], delimiter=",")
             jf.Field.from_file("counts.csv", normalize="spectral", strength=100)
         """
-        # The one way from the model to a file.
-        from jaxfield.readers.networks import field_in_file
-        from jaxfield.readers.reading import Reading
-
-        return field_in_file(path, Reading.checked(part, layout, symmetric, subject, is_strict=True), network)
+        for keyword in network:
+            if keyword not in _KEYWORDS_OF_FROM_MATRIX:
+                remedy = suggestion(keyword, _KEYWORDS_OF_FROM_MATRIX)
+                raise InputError(f"Unknown argument {keyword!r}. {remedy}")
+        options = ReadOptions.from_arguments(
+            part, layout, symmetric, subject, part_keyword="part", is_strict=True
+        )
+        found = read_network(path, options)
+        own = {"labels": found.labels, "lengths": found.lengths, "name": found.name}
+        return cls.from_matrix(found.matrix, **own | network)
 
     @classmethod
     def random(

@@ -1,5 +1,11 @@
-"""A matrix from NumPy, MATLAB or HDF5. Sizes are checked before values are read, and nothing is unpickled."""
+"""Readers of the formats that store arrays: NumPy's, MATLAB's, HDF5 and Matrix Market.
 
+Sizes are checked before values are read, and nothing is unpickled. A stack is a three-dimensional array that
+holds one matrix for each subject.
+"""
+
+import codecs
+import io
 import math
 import zipfile
 from collections.abc import Mapping
@@ -8,9 +14,8 @@ from typing import IO, Any
 import numpy as np
 
 from jaxfield.errors import InputError
-from jaxfield.model.coupling import MOST_NETWORK_SITES
-from jaxfield.readers.matrices import check_shape
-from jaxfield.readers.reading import Reading
+from jaxfield.readers.matrices import MOST_NETWORK_SITES, check_square
+from jaxfield.readers.reading import Network, ReadOptions, Source
 from jaxfield.validation import choice
 
 _MOST_IN_A_STACK = 2**27
@@ -19,19 +24,21 @@ _MATLAB_NUMBERS = {"double", "single", "logical", "sparse"} | {
 }
 
 
-def _chosen(place: str, shapes: Mapping[str, tuple[int, ...]], name: str | None) -> str:
-    """The array of that name, or the only one that could be a coupling."""
+def _choose_array(source: Source, shapes: Mapping[str, tuple[int, ...]], options: ReadOptions) -> str:
+    """The name of the array that was asked for, or else of the only one that could be a coupling."""
     if not shapes:
-        raise InputError(f"{place} holds no array of numbers. Save the matrix as a variable of its own.")
-    if name is not None:
-        return name if name in shapes else choice(f"name in {place}", name, shapes)
+        raise InputError(
+            f"{source.name} holds no array of numbers. Save the matrix as a variable of its own."
+        )
+    if options.part in shapes:
+        return str(options.part)
+    if options.part is not None:
+        return choice(f"{options.part_keyword} in {source.name}", options.part, shapes)
     square = [key for key, shape in shapes.items() if len(shape) == 2 and shape[0] == shape[1] > 1]
     square = square or [key for key, shape in shapes.items() if _is_a_stack(shape)]
     if len(square or shapes) > 1:
         listed = ", ".join(f"{key} ({' × '.join(map(str, shapes[key])) or 1})" for key in square or shapes)
-        raise InputError(
-            f"{place} holds {listed}. Pick one with name=, or with FILE:NAME on the command line."
-        )
+        raise InputError(f"{source.name} holds {listed}. {options.how_to_pick}")
     return next(iter(square or shapes))
 
 
@@ -39,18 +46,21 @@ def _is_a_stack(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3 and shape[1] in (shape[0], shape[2])
 
 
-def _selection(title: str, shape: tuple[int, ...], reading: Reading, *, is_matlab: bool) -> tuple[Any, ...]:
-    """Where the matrix is in such an array. A cube is stacked last in MATLAB, and first in NumPy."""
+def _matrix_index(
+    title: str, shape: tuple[int, ...], options: ReadOptions, *, is_matlab: bool
+) -> tuple[Any, ...]:
+    """The index that takes the wanted matrix out of an array of this shape, which may be a stack.
+
+    If all three sides are equal, the subjects are taken to lie along the last in MATLAB, and otherwise
+    along the first.
+    """
     if not _is_a_stack(shape):
-        check_shape(title, shape)
-        if reading.subject is not None:
-            raise InputError(
-                f"{title} is no stack, so subject={reading.subject} picks nothing. Leave it out."
-            )
+        check_square(title, shape)
+        options.refuse_subject(title)
         return (...,)
     is_last = shape[0] == shape[1] and (is_matlab or shape[1] != shape[2])
-    count, subject = shape[-1 if is_last else 0], reading.subject
-    check_shape(title, (shape[1], shape[1]))
+    count, subject = shape[-1 if is_last else 0], options.subject
+    check_square(title, (shape[1], shape[1]))
     if math.prod(shape) > _MOST_IN_A_STACK:
         raise InputError(f"{title} has more than the limit of {_MOST_IN_A_STACK:,} values. Save one subject.")
     if (subject is None and count != 1) or (subject or 0) >= count:
@@ -62,65 +72,71 @@ def _selection(title: str, shape: tuple[int, ...], reading: Reading, *, is_matla
 
 
 def _npy_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    is_short = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (
-        np.lib.format.read_array_header_1_0 if is_short else np.lib.format.read_array_header_2_0
-    )(file)
+    """The shape and type of the array in an .npy file, without its values."""
+    if np.lib.format.read_magic(file) == (1, 0):
+        shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+    else:
+        shape, _, dtype = np.lib.format.read_array_header_2_0(file)
     return shape, dtype
 
 
-def from_npy(place: str, file: IO[bytes], reading: Reading) -> Any:
+def read_npy(source: Source, options: ReadOptions) -> Network:
+    """Read one NumPy array."""
+    file = source.file
     shape, dtype = _npy_header(file)
     if dtype.kind not in "biuf":
         kind = "pickled objects" if dtype.hasobject else f"{dtype} values"
-        raise InputError(f"{place} holds {kind}, which are not read. Save an array of real numbers.")
-    selection = _selection(f"The matrix in {place}", shape, reading, is_matlab=False)
+        raise InputError(f"{source.name} holds {kind}, which are not read. Save an array of real numbers.")
+    index = _matrix_index(f"The matrix in {source.name}", shape, options, is_matlab=False)
     file.seek(0)
-    return np.lib.format.read_array(file, allow_pickle=False)[selection]
+    return Network(np.lib.format.read_array(file, allow_pickle=False)[index])
 
 
-def from_npz(place: str, file: IO[bytes], archive: zipfile.ZipFile, reading: Reading) -> Any:
-    headers = {}
-    for member in archive.namelist():
-        if member.endswith(".npy"):
-            with archive.open(member) as array:
-                headers[member.removesuffix(".npy")] = _npy_header(array)
-    if headers.keys() >= {"format", "shape", "data"}:
-        from scipy.sparse import load_npz
+def read_npz(source: Source, options: ReadOptions) -> Network:
+    """Read one of the arrays that `numpy.savez` wrote, or the matrix that `scipy.sparse.save_npz` did."""
+    with zipfile.ZipFile(source.file) as archive:
+        headers = {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as array:
+                    headers[member.removesuffix(".npy")] = _npy_header(array)
+        if not headers.keys() >= {"format", "shape", "data"}:
+            key = _choose_array(source, {key: shape for key, (shape, _) in headers.items()}, options)
+            with archive.open(f"{key}.npy") as array:
+                return read_npy(Source(source.name, array), options)
 
-        if (
-            max(np.prod(shape) * dtype.itemsize for shape, dtype in headers.values())
-            > 16 * MOST_NETWORK_SITES**2
-        ):
-            raise InputError(f"{place} has too many weights for the limit of {MOST_NETWORK_SITES:,} sites.")
-        file.seek(0)
-        sparse = load_npz(file)
-        if hasattr(sparse, "check_format"):
-            sparse.check_format()
-        return sparse
-    key = _chosen(place, {key: shape for key, (shape, _) in headers.items()}, reading.name)
-    with archive.open(f"{key}.npy") as array:
-        return from_npy(place, array, reading)
+    from scipy.sparse import load_npz
+
+    most_bytes = max(math.prod(shape) * dtype.itemsize for shape, dtype in headers.values())
+    if most_bytes > 16 * MOST_NETWORK_SITES**2:
+        raise InputError(f"{source.name} has too many weights for the limit of {MOST_NETWORK_SITES:,} sites.")
+    source.file.seek(0)
+    sparse = load_npz(source.file)
+    if hasattr(sparse, "check_format"):
+        sparse.check_format()
+    return Network(sparse)
 
 
-def from_matlab(place: str, file: IO[bytes], reading: Reading) -> Any:
+def read_matlab(source: Source, options: ReadOptions) -> Network:
+    """Read a variable from a .mat file of a version before 7.3."""
     from scipy.io import loadmat, whosmat
 
+    file = source.file
     shapes = {key: shape for key, shape, kind in whosmat(file) if kind in _MATLAB_NUMBERS}
-    key = _chosen(place, shapes, reading.name)
-    selection = _selection(f"{key} in {place}", shapes[key], reading, is_matlab=True)
+    key = _choose_array(source, shapes, options)
+    index = _matrix_index(f"{key} in {source.name}", shapes[key], options, is_matlab=True)
     file.seek(0)
     array = loadmat(file, variable_names=[key])[key]
-    return array[selection] if isinstance(array, np.ndarray) else array
+    return Network(array[index] if isinstance(array, np.ndarray) else array)
 
 
-def from_hdf5(place: str, file: IO[bytes], reading: Reading) -> Any:
-    """MATLAB 7.3, which stores its columns as HDF5's rows, or a plain HDF5 file, which doesn't."""
+def read_hdf5(source: Source, options: ReadOptions) -> Network:
+    """Read a plain HDF5 file, or one from MATLAB 7.3, which stores its columns as HDF5's rows."""
     import h5py
     from scipy.sparse import csc_array
 
-    is_matlab = file.read(6) == b"MATLAB"
-    with h5py.File(file) as stored:
+    is_matlab = source.start.startswith(b"MATLAB")
+    with h5py.File(source.file) as stored:
         shapes = {}
         for key in stored:
             item = stored[key] if isinstance(stored.get(key, getlink=True), h5py.HardLink) else None
@@ -129,18 +145,33 @@ def from_hdf5(place: str, file: IO[bytes], reading: Reading) -> Any:
                 shapes[key] = item.shape[:: -1 if is_matlab or "MATLAB_class" in item.attrs else 1]
             elif isinstance(item, h5py.Group) and "MATLAB_sparse" in item.attrs:
                 shapes[key] = int(item.attrs["MATLAB_sparse"]), len(item["jc"]) - 1
-        key = _chosen(place, shapes, reading.name)
+        key = _choose_array(source, shapes, options)
         item = stored[key]
         is_matlab = is_matlab or "MATLAB_class" in item.attrs
-        selection = _selection(f"{key} in {place}", shapes[key], reading, is_matlab=is_matlab)
+        index = _matrix_index(f"{key} in {source.name}", shapes[key], options, is_matlab=is_matlab)
         if isinstance(item, h5py.Dataset):
             if item.external or item.is_virtual:
                 raise InputError(
-                    f"{key} in {place} points to other files, which are not read. Save it whole."
+                    f"{key} in {source.name} points to other files, which are not read. Save it whole."
                 )
-            return (item[()].T if is_matlab else item[()])[selection]
+            return Network((item[()].T if is_matlab else item[()])[index])
         if "data" not in item:
-            return np.zeros(shapes[key])
+            return Network(np.zeros(shapes[key]))
         sparse = csc_array((item["data"][()], item["ir"][()], item["jc"][()]), shapes[key])
         sparse.check_format()
-        return sparse
+        return Network(sparse)
+
+
+def read_matrix_market(source: Source, options: ReadOptions) -> Network:
+    """Read a Matrix Market file as it is laid out: the first number of an entry is its row."""
+    from scipy.io import mminfo, mmread
+
+    # SciPy's parser runs past the end of a last line that isn't closed.
+    content = source.read().removeprefix(codecs.BOM_UTF8) + b"\n"
+    if b"\0" in content:
+        raise InputError(f"{source.name} has zero bytes, so it is not text. Save it again.")
+    rows, columns, entries, kind, *_ = mminfo(io.BytesIO(content))
+    check_square(f"The matrix in {source.name}", (rows, columns))
+    if kind == "coordinate" and entries > len(content):
+        raise InputError(f"{source.name} is cut short: it announces {entries:,} entries. Save it again.")
+    return Network(mmread(io.BytesIO(content)))

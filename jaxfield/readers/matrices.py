@@ -1,4 +1,4 @@
-"""What counts as a coupling matrix."""
+"""Checks of a coupling matrix, from a file or an array, and the matching of its labels to the sites'."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,13 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.errors import (
-    InputError,
-    InputWarning,
-    warn,
-)
-from jaxfield.model.coupling import MOST_NETWORK_SITES
+from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.validation import choice, refuse_masked, short_repr
+
+# A network's eigenvalues and propagator cost N³.
+MOST_NETWORK_SITES = 4096
 
 
 def check_size(name: str, shape: tuple[int, ...]) -> None:
@@ -24,8 +22,8 @@ def check_size(name: str, shape: tuple[int, ...]) -> None:
         )
 
 
-def check_shape(name: str, shape: tuple[int, ...]) -> None:
-    """Refuse what is too large or not square."""
+def check_square(name: str, shape: tuple[int, ...]) -> None:
+    """Refuse a matrix that is too large or not square. `name` starts the message."""
     check_size(name, shape)
     if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         got = f"{shape[0]} rows and {shape[1]} columns" if len(shape) == 2 else f"shape {tuple(shape)}"
@@ -35,7 +33,7 @@ def check_shape(name: str, shape: tuple[int, ...]) -> None:
 def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
     """`value`, dense or sparse, as a square array of finite floats."""
     if hasattr(value, "shape"):
-        check_shape(name, tuple(value.shape))
+        check_square(name, tuple(value.shape))
     else:
         refuse_masked(name, value)
     try:
@@ -48,7 +46,7 @@ def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
             f"{name} must hold real numbers, got {short_repr(value) if not matrix.ndim else matrix.dtype}. "
             "Give an array of them. read_matrix reads one from a file."
         )
-    check_shape(name, matrix.shape)
+    check_square(name, matrix.shape)
     unusable = ~np.isfinite(matrix) | np.ma.getmask(dense)
     if unusable.any():
         row, column = np.argwhere(unusable)[0]
@@ -63,25 +61,33 @@ def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
 def labelled_matrix(
     name: str, value: Any, order: Sequence[object] | None = None
 ) -> tuple[NDArray[np.float64], list[object] | None]:
-    """The matrix, and a DataFrame's labels. Its columns follow its rows, and both follow any `order`."""
+    """`value` as a square array, and its labels if it is a DataFrame that has any.
+
+    A DataFrame's columns are put in the order of its rows. If `order` holds the same labels, both are then
+    put in that order.
+    """
     matrix = square_matrix(name, value)
     if not hasattr(value, "columns") or not hasattr(value, "index"):
         return matrix, None
     rows, columns = list(value.index), list(value.columns)
-    matrix = matrix[:, places_by_label(f"The columns of {name}", columns, rows)]
+    matrix = matrix[:, order_by_label(f"The columns of {name}", columns, rows)]
     labels = next((each for each in (rows, columns) if not _is_plain_count(each)), None)
     if labels:
-        places = places_by_label(name, labels, order)
-        matrix = matrix[np.ix_(places, places)]
+        indices = order_by_label(name, labels, order)
+        matrix = matrix[np.ix_(indices, indices)]
     return matrix, labels
 
 
-def places_by_label(name: str, labels: Sequence[object], order: Sequence[object] | None) -> list[int]:
-    """Where each of `order` is among `labels`. If the names differ, each value stays in its place."""
+def order_by_label(name: str, labels: Sequence[object], order: Sequence[object] | None) -> list[int]:
+    """The indices that put values which have these `labels` in the sites' `order`.
+
+    If the two aren't the same set of names, the values stay as they are. That gives a warning when a name
+    which they share is at different indices, since one of the others is then probably misspelt.
+    """
     if not order:
         return list(range(len(labels)))
-    if (places := places_in(labels, order)) is not None:
-        return places
+    if (indices := match_labels(labels, order)) is not None:
+        return indices
     given, wanted = [label_text(each) for each in labels], [label_text(each) for each in order]
     known = set(wanted)
     is_moved = any(one != other and one in known for one, other in zip(given, wanted, strict=False))
@@ -96,7 +102,7 @@ def places_by_label(name: str, labels: Sequence[object], order: Sequence[object]
 
 
 def _is_plain_count(labels: Sequence[object]) -> bool:
-    """What pandas gives a table that has no labels."""
+    """Whether these are 0, 1, 2, …, which is what pandas gives a table that has no labels."""
     return list(labels) == list(range(len(labels)))
 
 
@@ -107,16 +113,16 @@ def label_text(label: object) -> str:
     return "".join(filter(str.isprintable, " ".join(text.split())))
 
 
-def places_in(labels: Sequence[object], order: Sequence[object]) -> list[int] | None:
-    """Where each of `order` is among `labels`, if they are the same distinct names."""
-    places = {label_text(label): place for place, label in enumerate(labels)}
+def match_labels(labels: Sequence[object], order: Sequence[object]) -> list[int] | None:
+    """The index in `labels` of each of `order`, or None unless they are the same distinct names."""
+    indices = {label_text(label): index for index, label in enumerate(labels)}
     wanted = [label_text(label) for label in order]
-    is_same = len(places) == len(labels) == len(order) and places.keys() == set(wanted)
-    return [places[label] for label in wanted] if is_same else None
+    is_same = len(indices) == len(labels) == len(order) and indices.keys() == set(wanted)
+    return [indices[label] for label in wanted] if is_same else None
 
 
-def normalized(matrix: NDArray[np.float64], rule: object) -> NDArray[np.float64]:
-    """The matrix over its size, by this rule. A row of zeros stays as it is."""
+def normalize_weights(matrix: NDArray[np.float64], rule: object) -> NDArray[np.float64]:
+    """Divide the matrix by its size, as `normalize` in `Field.from_matrix` says. Rows of zeros stay."""
     if rule is None:
         return matrix
     rule = choice("normalize", rule, ["max", "rows", "spectral"])

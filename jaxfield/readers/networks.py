@@ -1,41 +1,37 @@
-"""Reading a user's network. The content decides the format, and nothing is written or fetched."""
+"""Reading a user's network: the table of formats, archives, and what is done for every format alike.
 
+The content decides the format, and nothing is written or fetched. To add a format, write a function from a
+`Source` and `ReadOptions` to a `Network`, and give it a row in `FORMATS`.
+"""
+
+import bz2
+import gzip
 import io
+import lzma
 import os
 import re
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxfield.errors import (
-    InputError,
-    InputWarning,
-    warn,
-)
-from jaxfield.model.field import Field
-from jaxfield.readers import archives, arrays
-from jaxfield.readers.cells import is_counting
-from jaxfield.readers.delimited import from_text
-from jaxfield.readers.graphs import from_graphml, from_matrix_market
+from jaxfield.errors import InputError, InputWarning, warn
+from jaxfield.readers import arrays, graphs, reading, tables
+from jaxfield.readers.columns import labels_in_centres
 from jaxfield.readers.matrices import square_matrix
-from jaxfield.readers.reading import Network, Reading
-from jaxfield.readers.text import decoded
-from jaxfield.readers.workbook import from_workbook
-from jaxfield.validation import as_path, choice, suggestion
+from jaxfield.readers.reading import ZIP_MARK, Network, ReadOptions, Source, base_name
+from jaxfield.readers.text import decode_text, is_counting
+from jaxfield.validation import as_path, choice
 
-_NOT_READ = {b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook", b"\x80": "a pickle"}
-# Formats that are read whole, each with what shows it in its first bytes.
-_MARKED: dict[bytes, Callable[[str, bytes, Reading], Network]] = {
-    b"%%MatrixMarket": from_matrix_market,
-    b"<graphml": from_graphml,
+_DECOMPRESSORS: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ": lzma.open,
 }
-_OF_EDGES = (".edgelist", ".edges", ".ncol")
-_FIRST_BYTES = 4096
-_KEYWORDS_OF_A_NETWORK = ("normalize", "strength", "lengths", "speed", "labels", "pair", "name")
+_MOST_DEPTH = 2
 
 
 def read_matrix(
@@ -48,12 +44,13 @@ def read_matrix(
 ) -> NDArray[np.float64]:
     """The coupling matrix in a file, in which a row holds what a site receives.
 
-    It reads .npy, .npz, MATLAB .mat, .xlsx, text, TVB's zip, GraphML and Matrix Market, also compressed.
-    Titles, headers and labels are passed over. The limits are 4,096 sites and 500 MB unpacked.
+    It reads .npy, .npz, MATLAB .mat, .xlsx, text, TVB's zip, Matrix Market, GraphML, GML and Pajek, also
+    compressed. Titles, headers and labels are passed over. The limits are 4,096 sites and 500 MB unpacked.
 
     Args:
         path: The file.
-        name: Picks a variable, a sheet, a zip's member, or the column of an edge list's weights.
+        name: Picks a variable, a sheet, a zip's member, a Pajek relation, or the column or attribute that
+            holds the edges' weights.
         layout: Where that can't be told: "matrix", "labelled" (its first row and column are the sites'
             numbers), or "edges". "transposed" is a matrix in which a row holds what a site sends.
         symmetric: True makes each connection that is given one way, as in a triangle, run both ways.
@@ -66,27 +63,15 @@ def read_matrix(
         np.savetxt("upper.csv", [[0, 9, 4], [0, 0, 5], [0, 0, 0]])
         jf.read_matrix("upper.csv", symmetric=True)
     """
-    return read_network(path, Reading.checked(name, layout, symmetric, subject, is_strict=False)).matrix
+    return read_network(path, ReadOptions.from_arguments(name, layout, symmetric, subject)).matrix
 
 
-def field_in_file(path: object, reading: Reading, keywords: Mapping[str, Any]) -> Field:
-    """The field, with the file's labels, lengths and name unless `keywords` give others."""
-    for keyword in keywords.keys() - set(_KEYWORDS_OF_A_NETWORK):
-        raise InputError(f"Unknown argument {keyword!r}. {suggestion(keyword, _KEYWORDS_OF_A_NETWORK)}")
-    network = read_network(path, reading)
-    stem = "".join(filter(str.isprintable, archives.inner_name(as_path("path", path).name).stem)).strip()
-    subject = None if reading.subject is None else f"subject {reading.subject}"
-    own = {"labels": network.labels, "lengths": network.lengths}
-    own["name"] = " ".join(filter(None, [stem, reading.name, subject])) or None
-    return Field.from_matrix(network.matrix, **own | dict(keywords))
-
-
-def read_network(path: object, reading: Reading) -> Network:
-    """With a dense matrix that is checked."""
+def read_network(path: object, options: ReadOptions) -> Network:
+    """The network in a file, with dense and finite matrices, and named after the file."""
     path = as_path("path", path)
     try:
         with path.open("rb") as file:
-            return _settled(str(path), _read(str(path), file, reading, depth=0), reading)
+            network = _apply_options(str(path), _read_source(Source(str(path), file), options), options)
     except (InputError, Warning):
         raise
     except (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError) as error:
@@ -94,130 +79,204 @@ def read_network(path: object, reading: Reading) -> Network:
     except Exception as error:
         # Each format's library has its own exceptions for damage.
         raise InputError(f"{path} is damaged or cut short ({error}). Save it again.") from error
+    stem = "".join(filter(str.isprintable, base_name(path.name).stem)).strip()
+    subject = None if options.subject is None else f"subject {options.subject}"
+    return network._replace(name=" ".join(filter(None, [stem, options.part, subject])) or None)
 
 
-def _read(place: str, file: IO[bytes], reading: Reading, depth: int) -> Network:
-    start, suffix = file.read(_FIRST_BYTES), archives.inner_name(place).suffix.lower()
-    file.seek(0)
-    if depth > 1 and (archives.is_compressed(start) or start.startswith(b"PK\x03\x04")):
-        raise InputError(f"{place} is an archive within others, which is not read. Unpack it.")
-    if archives.is_compressed(start):
-        return _read(
-            place, io.BytesIO(archives.unpacked(place, archives.limited(place, file))), reading, depth + 1
+def _read_source(source: Source, options: ReadOptions) -> Network:
+    """Read a file as the first of `FORMATS` that it matches."""
+    found = next(each for each in FORMATS if each.matches(source))
+    if found.read is None:
+        raise InputError(
+            f"{source.name} is {found.name}, which is not read. Save it as .csv, .xlsx, .mat or GraphML."
         )
-    if start.startswith(b"PK\x03\x04"):
-        return _from_zip(place, file, reading, depth)
-    if b"\x89HDF" in (start[:4], start[512:516]):
-        return Network(arrays.from_hdf5(place, file, reading))
-    # MATLAB also saves text as .mat.
-    is_version_4 = suffix == ".mat" and b"\0\0" in start[:4]
-    if (start.startswith(b"MATLAB") and start[126:128] in (b"IM", b"MI")) or is_version_4:
-        return Network(arrays.from_matlab(place, file, reading))
-    if start.startswith(b"\x93NUMPY"):
-        reading.check_no_name(place)
-        return Network(arrays.from_npy(place, file, reading))
-    for mark, kind in _NOT_READ.items():
-        if start.startswith(mark):
-            raise InputError(f"{place} is {kind}, which is not read. Save it as .csv, .xlsx, .npy or .mat.")
-    if reading.subject is not None:
-        raise InputError(f"{place} is no stack, so subject={reading.subject} picks nothing. Leave it out.")
-    content = archives.limited(place, file)
-    for mark, read in _MARKED.items():
-        if mark in start.replace(b"\0", b""):
-            return read(place, content, reading)
-    if suffix in _OF_EDGES and reading.layout is None:
-        reading = replace(reading, layout="edges")
-    return from_text(place, decoded(place, content), reading)
+    if not found.has_parts:
+        options.refuse_part(source.name)
+    if not found.has_stacks:
+        options.refuse_subject(source.name)
+    return found.read(source, options)
 
 
-def _from_zip(place: str, file: IO[bytes], reading: Reading, depth: int) -> Network:
-    """A workbook, NumPy's arrays, The Virtual Brain's connectivity, or any other files."""
-    with zipfile.ZipFile(file) as archive:
-        if any(name.endswith(".npy") for name in archive.namelist()):
-            return Network(arrays.from_npz(place, file, archive, reading))
-        members = archives.members_of(place, archive)
-        if "xl/workbook.xml" in members:
-            return from_workbook(place, file, reading)
+def _decompress(source: Source) -> bytes:
+    """The content of a file, without one layer of gzip, bzip2 or xz if it has any."""
+    for mark, open_compressed in _DECOMPRESSORS.items():
+        if source.start.startswith(mark):
+            with open_compressed(source.file) as file:
+                return Source(source.name, file).read()
+    return source.read()
 
-        def read(member: str, reading: Reading) -> Network:
-            content = io.BytesIO(archives.member_content(place, archive, member))
-            return _read(f"{place}:{member}", content, replace(reading, name=None), depth + 1)
 
-        chosen = _chosen_member(place, members, reading.name)
-        network = read(chosen, reading)
-        if archives.inner_name(chosen).stem.lower() != "weights":
-            return network
-        folder = chosen.rpartition("/")[0]
-        beside = {
-            archives.inner_name(each).stem.lower(): each
-            for each in members
-            if each.rpartition("/")[0] == folder
-        }
-        if lengths := beside.get("tract_lengths"):
-            network = network._replace(lengths=read(lengths, Reading(layout="matrix")).matrix)
-        if centres := beside.get("centres") or beside.get("centers"):
-            text = decoded(place, archives.member_content(place, archive, centres))
-            network = network._replace(labels=_regions(text))
+def _check_depth(source: Source) -> None:
+    """Refuse archives within archives, which could unpack without end."""
+    if source.depth >= _MOST_DEPTH:
+        raise InputError(f"{source.name} is an archive within others, which is not read. Unpack it.")
+
+
+def _read_compressed(source: Source, options: ReadOptions) -> Network:
+    """Read a file of any format that was compressed with gzip, bzip2 or xz."""
+    _check_depth(source)
+    return _read_source(Source(source.name, io.BytesIO(_decompress(source)), source.depth + 1), options)
+
+
+def _zip_members(source: Source) -> list[str]:
+    """The files in a zip, but for hidden ones and those that macOS adds. One that is too large is refused."""
+    with zipfile.ZipFile(source.file) as archive:
+        members = [member for member in archive.infolist() if not member.is_dir()]
+    if sum(member.file_size for member in members) > reading.MOST_BYTES:
+        raise InputError(
+            f"{source.name} unpacks to more than the limit of {reading.MOST_BYTES / 1e6:,.0f} MB. Give only "
+            "the network's files."
+        )
+    names = (member.filename for member in members)
+    return [name for name in names if "__MACOSX" not in name and not base_name(name).name.startswith(".")]
+
+
+def _read_zip(source: Source, options: ReadOptions) -> Network:
+    """Read one member of a zip.
+
+    The Virtual Brain (TVB) keeps `tract_lengths` and `centres` beside its `weights`. They give the lengths
+    and the labels.
+    """
+    _check_depth(source)
+    members = _zip_members(source)
+
+    def unpack(member: str) -> Source:
+        name = f"{source.name}:{member}"
+        with zipfile.ZipFile(source.file) as archive, archive.open(member) as file:
+            return Source(name, io.BytesIO(_decompress(Source(name, file))), source.depth + 1)
+
+    chosen = _choose_member(source.name, members, options)
+    network = _read_source(unpack(chosen), replace(options, part=None))
+    if base_name(chosen).stem.lower() != "weights":
         return network
+    folder = chosen.rpartition("/")[0]
+    beside = {base_name(each).stem.lower(): each for each in members if each.rpartition("/")[0] == folder}
+    if lengths := beside.get("tract_lengths"):
+        network = network._replace(lengths=_read_source(unpack(lengths), ReadOptions(layout="matrix")).matrix)
+    if centres := beside.get("centres") or beside.get("centers"):
+        network = network._replace(labels=labels_in_centres(decode_text(source.name, unpack(centres).read())))
+    return network
 
 
-def _chosen_member(place: str, members: list[str], name: str | None) -> str:
-    stems = [archives.inner_name(member).stem for member in members]
-    if name is not None:
+def _choose_member(file_name: str, members: list[str], options: ReadOptions) -> str:
+    """The member of a zip that was asked for, or else the one called "weights", or else the only one."""
+    stems = [base_name(member).stem for member in members]
+    if options.part is not None:
         known = {stem: member for stem, member in zip(stems, members, strict=True) if stems.count(stem) == 1}
         known |= {member: member for member in members}
-        return known[choice(f"name in {place}", name, known)]
-    likely = [
-        member for stem, member in zip(stems, members, strict=True) if stem.lower() == "weights"
-    ] or members
+        return known[choice(f"{options.part_keyword} in {file_name}", options.part, known)]
+    likely = [member for member in members if base_name(member).stem.lower() == "weights"] or members
     if len(likely) != 1:
-        raise InputError(
-            f"{place} holds {', '.join(likely[:12]) or 'no file'}. Pick one with name=, or with FILE:NAME "
-            "on the command line."
-        )
+        raise InputError(f"{file_name} holds {', '.join(likely[:12]) or 'no file'}. {options.how_to_pick}")
     return likely[0]
 
 
-def _regions(centres: str) -> list[str]:
-    """Each line has a name, and then three coordinates."""
-    lines = (line.strip() for line in centres.splitlines() if line.strip() and not line.startswith("#"))
-    return [re.sub(r"(\s+[-+.\deE]+){3}(\s+None)?$", "", line) for line in lines]
+def _is_npz(source: Source) -> bool:
+    return any(name.endswith(".npy") for name in source.zip_names)
 
 
-def _settled(place: str, network: Network, reading: Reading) -> Network:
-    """The network with what its format leaves open decided: numbers as labels, and the direction."""
-    matrix, labels = square_matrix(f"The matrix in {place}", network.matrix), network.labels
-    lengths = None if network.lengths is None else square_matrix(f"The lengths in {place}", network.lengths)
-    if reading.layout == "edges" and not network.is_settled:
+def _is_workbook(source: Source) -> bool:
+    return bool(source.zip_names) and "xl/workbook.xml" in _zip_members(source)
+
+
+def _is_hdf5(source: Source) -> bool:
+    """MATLAB 7.3 puts a header of 512 bytes before the HDF5 file."""
+    return b"\x89HDF" in (source.start[:4], source.start[512:516])
+
+
+def _is_matlab(source: Source) -> bool:
+    """Whether this is a binary .mat file before version 7.3. MATLAB also saves text as .mat."""
+    is_version_4 = source.suffix == ".mat" and b"\0\0" in source.start[:4]
+    return is_version_4 or (source.start.startswith(b"MATLAB") and source.start[126:128] in (b"IM", b"MI"))
+
+
+def _starts_with(*marks: bytes) -> Callable[[Source], bool]:
+    """A test of whether a file starts with one of these bytes."""
+    return lambda source: source.start.startswith(marks)
+
+
+def _has_text(pattern: bytes) -> Callable[[Source], bool]:
+    """A test of whether a regular expression is found near the start of a text file."""
+    return lambda source: bool(re.search(pattern, source.ascii_start.replace(b"\r", b"\n")))
+
+
+class Format(NamedTuple):
+    """A kind of file.
+
+    Attributes:
+        matches: Tells from a file's first bytes, or from its name, whether it is of this kind.
+        read: None for a kind that is recognised only so that its refusal can name the cause.
+        has_parts: Whether it may hold several things, of which the user can pick one by name.
+        has_stacks: Whether it may hold a matrix for each of several subjects.
+    """
+
+    name: str
+    matches: Callable[[Source], bool]
+    read: Callable[[Source, ReadOptions], Network] | None = None
+    has_parts: bool = True
+    has_stacks: bool = False
+
+
+# The first that matches is used.
+FORMATS = (
+    Format("compressed", _starts_with(*_DECOMPRESSORS), _read_compressed, has_stacks=True),
+    Format("npz", _is_npz, arrays.read_npz, has_stacks=True),
+    Format("xlsx", _is_workbook, tables.read_workbook),
+    Format("zip", _starts_with(ZIP_MARK), _read_zip, has_stacks=True),
+    Format("HDF5", _is_hdf5, arrays.read_hdf5, has_stacks=True),
+    Format("MATLAB", _is_matlab, arrays.read_matlab, has_stacks=True),
+    Format("npy", _starts_with(b"\x93NUMPY"), arrays.read_npy, has_parts=False, has_stacks=True),
+    Format("Matrix Market", _has_text(rb"%%MatrixMarket"), arrays.read_matrix_market, has_parts=False),
+    Format("GraphML", _has_text(rb"<graphml"), graphs.read_graphml),
+    Format("GML", _has_text(rb"(?m)^(Creator .*)?[ \t]*graph\s*\[\s*[A-Za-z#]"), graphs.read_gml),
+    Format("Pajek", _has_text(rb"(?im)^[ \t]*\*(vertices|network|arcs|edges)\b"), graphs.read_pajek),
+    Format("an .xls or encrypted workbook", _starts_with(b"\xd0\xcf\x11\xe0")),
+    Format("a pickle", _starts_with(b"\x80")),
+    Format("GEXF", _has_text(rb"<gexf")),
+    Format("a web page", _has_text(rb"(?i)^\s*<(!doctype html|html)")),
+    Format("JSON", _has_text(rb'^\s*(\[\s*)?\{\s*"')),
+    Format("text", lambda source: True, tables.read_delimited),
+)
+
+
+def _apply_options(file_name: str, network: Network, options: ReadOptions) -> Network:
+    """Check a network as its format gave it, and decide what formats leave open: labels and direction."""
+    matrix, labels = square_matrix(f"The matrix in {file_name}", network.matrix), network.labels
+    lengths = None
+    if network.lengths is not None:
+        lengths = square_matrix(f"The lengths in {file_name}", network.lengths)
+    if options.layout == "edges" and not network.is_from_edges:
         raise InputError(
-            f"{place} holds an array, and layout='edges' is for text and workbooks. Leave it out."
+            f"{file_name} holds an array, and layout='edges' is for text and workbooks. Leave it out."
         )
-    if not labels and len(matrix) > 1 and _has_numbers_as_labels(place, matrix, reading):
+    if not labels and len(matrix) > 1 and _has_numbers_as_labels(file_name, matrix, options):
         matrix, labels = matrix[1:, 1:].copy(), [f"{number:.15g}" for number in matrix[0, 1:]]
-    is_a_triangle = (
-        not (np.triu(matrix, 1).any() and np.tril(matrix, -1).any()) and (matrix != matrix.T).any()
-    )
-    if reading.symmetric:
-        matrix, lengths = (None if each is None else _mirrored(place, each) for each in (matrix, lengths))  # type: ignore[assignment]
-    elif reading.symmetric is None and is_a_triangle and not network.is_settled:
-        reading.doubt(
-            f"{place} holds one triangle, which is how MRtrix saves a symmetric matrix",
+    is_a_triangle = np.triu(matrix, 1).any() != np.tril(matrix, -1).any()
+    if options.symmetric:
+        matrix, lengths = _mirror(file_name, matrix), None if lengths is None else _mirror(file_name, lengths)
+    elif options.symmetric is None and is_a_triangle and not network.is_from_edges:
+        options.report_ambiguity(
+            f"{file_name} holds one triangle, which is how MRtrix saves a symmetric matrix",
             "It is read as it is, as a feed-forward network",
             "Give symmetric=True to mirror it, or symmetric=False (--symmetric, --directed).",
         )
-    if reading.layout == "transposed":
+    if options.layout == "transposed":
         matrix, lengths = matrix.T.copy(), None if lengths is None else lengths.T
-    return Network(matrix, labels, lengths)
+    return Network(matrix, labels, lengths, network.is_from_edges)
 
 
-def _has_numbers_as_labels(place: str, matrix: NDArray, reading: Reading) -> bool:
-    """MATLAB's [0 ids; ids W]. A symmetric matrix of counts can look just the same."""
-    if reading.layout is not None:
-        return reading.layout == "labelled"
+def _has_numbers_as_labels(file_name: str, matrix: NDArray, options: ReadOptions) -> bool:
+    """Whether the first row and column number the sites, as in MATLAB's [0 ids; ids W].
+
+    A symmetric matrix of counts can look just the same.
+    """
+    if options.layout is not None:
+        return options.layout == "labelled"
     ids, rest = matrix[0, 1:], matrix[1:, 1:]
     are_ids = matrix[0, 0] == 0 and len(set(ids)) == len(ids) > 2 and ids.min() >= 0 and not (ids % 1).any()
     remedy = "Give layout='labelled' or layout='matrix' (--layout)."
-    cause = f"The first row and column of {place} look like labels"
+    cause = f"The first row and column of {file_name} look like labels"
     if are_ids and (ids == matrix[1:, 0]).all() and (ids.min() > 0 or is_counting(ids)):
         if (rest != rest.T).any():
             warn(
@@ -225,21 +284,22 @@ def _has_numbers_as_labels(place: str, matrix: NDArray, reading: Reading) -> boo
                 InputWarning,
             )
             return True
-        reading.doubt(cause, "They are read as weights", remedy)
+        options.report_ambiguity(cause, "They are read as weights", remedy)
     elif len(matrix) > 3 and (is_counting(matrix[0]) or is_counting(matrix[:, 0])):
         warn(
-            f"The first row or column of {place} counts upwards like labels, but is read as weights. "
+            f"The first row or column of {file_name} counts upwards like labels, but is read as weights. "
             f"{remedy}",
             InputWarning,
         )
     return False
 
 
-def _mirrored(place: str, matrix: NDArray) -> NDArray:
+def _mirror(file_name: str, matrix: NDArray) -> NDArray:
+    """Make each connection that is given one way run both ways."""
     if (differs := (matrix != 0) & (matrix.T != 0) & ~np.isclose(matrix, matrix.T)).any():
         row, column = np.argwhere(differs)[0] + 1
         raise InputError(
-            f"symmetric=True can't hold in {place}: sites {row} and {column} (counting from 1) have "
+            f"symmetric=True can't hold in {file_name}: sites {row} and {column} (counting from 1) have "
             "different values in the two directions. Leave it out."
         )
     return np.where(matrix == 0, matrix.T, matrix)

@@ -1,144 +1,169 @@
-"""Telling what a table of cells holds: a list of edges, a matrix between its labels, or a plain matrix."""
+"""Readers of tables, in delimited text or in a workbook.
 
-from collections.abc import Iterator
-from itertools import takewhile
+Either is split into rows of cells, and then tried as three things in turn: a labelled matrix, a list of edges
+and a plain matrix. `layouts` finds the matrices, and `edges` the edges.
+"""
 
-import numpy as np
+import re
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import cache
+from typing import Any
 
 from jaxfield.errors import InputError
-from jaxfield.readers.cells import MOST_WITH_LABELS, Row, Table, is_counting, trimmed
-from jaxfield.readers.edges import from_edges, is_whole, named_ends
-from jaxfield.readers.matrices import check_size, places_in
-from jaxfield.readers.reading import Network, Reading
+from jaxfield.readers.edges import holds_edges, read_edge_table, split_edge_table
+from jaxfield.readers.layouts import MOST_WITH_LABELS, read_labelled_matrix, read_plain_matrix
+from jaxfield.readers.matrices import check_size
+from jaxfield.readers.reading import Network, ReadOptions, Source
+from jaxfield.readers.text import (
+    CellReader,
+    Row,
+    StoredNumber,
+    decode_text,
+    detect_delimiter,
+    first_filled,
+    number_parser,
+    split_cells,
+)
+from jaxfield.validation import choice
 
-_ROWS_OF_TITLES, _COLUMNS_OF_LABELS = 16, 4
-_SAY_THE_LAYOUT = "Give layout='{}' or layout='matrix' (--layout)."
+_EDGE_LIST_SUFFIXES = (".edgelist", ".edges", ".ncol")
+_LINES_SAMPLED, _CHARACTERS_SAMPLED = 12, 4000
+# A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment.
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|sep=.?$)")
+# A matrix as NumPy prints it or as MATLAB takes it, and what surrounds the numbers there
+_STARTS_A_LITERAL = re.compile(r"\s*(\w+\s*=\s*)?\[+\s*([-+.\d]|$)")
+_BRACKETS = re.compile(r"^\s*(\w+\s*=\s*)?\[+|\]+[,;]?\s*$|;\s*$")
+# As networkx writes an edge's attributes
+_BRACES = re.compile(r"\{('.*)?\}")
+_WEIGHT_IN_BRACES = re.compile(r"'weight': (?:np\.\w+\()?([-+.\w]+)")
 
 
-def network_in(table: Table, rows: list[Row], reading: Reading, *, comment: Row | None = None) -> Network:
-    """`comment` is a header that was written as one."""
-    rows = trimmed(rows)
+def read_delimited(source: Source, options: ReadOptions) -> Network:
+    """Read the matrix or the edges in a text file, whatever separates its cells and marks its decimals."""
+    if source.suffix in _EDGE_LIST_SUFFIXES and options.layout is None:
+        options = replace(options, layout="edges")
+    text = decode_text(source.name, source.read())
+    titles = []
+    if _WEIGHT_IN_BRACES.search(text):
+        text, titles = _BRACES.sub(_weight_in_braces, text), ["", "", "weight"]
+    text = text.replace("{}", "")
+    every_line = dict(enumerate(text.split("\n"), 1))
+    lines = {n: line for n, line in every_line.items() if line.strip(' \t,;"') and not _COMMENT.match(line)}
+    if any(map(_STARTS_A_LITERAL.match, lines.values())):
+        lines = {number: _BRACKETS.sub("", line) for number, line in lines.items()}
+
+    sample = list(lines.values())[:: 1 + len(lines) // _LINES_SAMPLED]
+    delimiter = detect_delimiter([line[:_CHARACTERS_SAMPLED].rstrip(";") for line in sample])
+    widest = max((len(split_cells(line, delimiter)) for line in sample), default=0)
+    if widest > MOST_WITH_LABELS or len(lines) * widest > MOST_WITH_LABELS**2:
+        check_size(f"The table in {source.name}", (len(lines), widest))
+    rows = [
+        Row(number, split_cells(line if delimiter == ";" else line.rstrip(";"), delimiter))
+        for number, line in lines.items()
+    ]
+    widths = {row.number: len(row.cells) for row in rows}
+
+    def is_complete(row: Row, columns: int) -> bool:
+        return delimiter != " " and widths[row.number] >= columns
+
+    reader = CellReader(
+        source.name, number_parser(source.name, rows, delimiter), "line", delimiter, is_complete
+    )
+    above = every_line.get(min(lines, default=0) - 1, "").lstrip("#%/ ")
+    comment = split_cells(above, delimiter if delimiter in above else " ")
+    return _read_rows(reader, rows, options, comment, titles)
+
+
+def _weight_in_braces(braces: re.Match[str]) -> str:
+    """The weight among an edge's attributes. networkx takes it to be 1 where there is none."""
+    found = _WEIGHT_IN_BRACES.search(braces[0])
+    return found[1] if found else "1"
+
+
+def read_workbook(source: Source, options: ReadOptions) -> Network:
+    """Read the sheet of an Excel workbook that is asked for, or else the only one that has numbers."""
+    from openpyxl import load_workbook
+
+    with closing(load_workbook(source.file, read_only=True, data_only=True)) as book:
+        sheets = {sheet.title: sheet for sheet in book.worksheets}
+        part = options.part
+        # On the only sheet, another name may be a column's.
+        if part is not None and (len(sheets) > 1 or part.strip().lower() in map(str.lower, sheets)):
+            title = choice(f"sheet in {source.name}", part, sheets)
+            sheets, options = {title: sheets[title]}, replace(options, part=None)
+        tables = {title: _sheet_rows(source.name, sheet) for title, sheet in sheets.items()}
+    numbers = {
+        title: sum(isinstance(cell, StoredNumber) for row in rows for cell in row.cells)
+        for title, rows in tables.items()
+    }
+    with_numbers = [title for title, count in numbers.items() if count > 3]
+    if len(with_numbers) > 1:
+        raise InputError(
+            f"{source.name} has numbers on the sheets {', '.join(with_numbers)}. {options.how_to_pick}"
+        )
+    title = max(tables, key=lambda title: (numbers[title], len(tables[title])))
+    rows = tables[title]
+
+    @cache
+    def has_every_formulas_value() -> bool:
+        values = {row.number: row for row in rows}
+        with closing(load_workbook(source.file, read_only=True)) as book:
+            book[title].reset_dimensions()
+            for number, cells in enumerate(book[title].iter_rows(values_only=True), 1):
+                for column, cell in enumerate(cells):
+                    if str(cell).startswith("=") and not (number in values and values[number].cell(column)):
+                        return False
+        return True
+
+    # In a sheet the first column may hold numbers that were typed as text, so it helps to tell their mark.
+    parse = number_parser(source.name, [Row(row.number, ["", *row.cells]) for row in rows], None)
+    reader = CellReader(source.name, parse, "row", None, lambda row, columns: has_every_formulas_value())
+    return _read_rows(reader, rows, options)
+
+
+def _sheet_rows(file_name: str, sheet: Any) -> list[Row]:
+    """The rows of an openpyxl worksheet that aren't blank."""
+    # Some programs record the wrong size, and formatting alone makes empty cells.
+    sheet.reset_dimensions()
+    rows = []
+    for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+        # Adding 0 makes TRUE a 1.
+        cells = [StoredNumber(x + 0) if isinstance(x, int | float) else str(x or "").strip() for x in values]
+        if filled := sum(map(bool, cells)):
+            rows.append(Row(number, cells))
+            if filled > MOST_WITH_LABELS or len(rows) * filled > MOST_WITH_LABELS**2:
+                check_size(f"The sheet {sheet.title!r} in {file_name} so far", (len(rows), filled))
+    return rows
+
+
+def _read_rows(
+    reader: CellReader,
+    rows: list[Row],
+    options: ReadOptions,
+    comment: Sequence[str] = (),
+    titles: Sequence[str] = (),
+) -> Network:
+    """The network in a table's rows.
+
+    Args:
+        comment: The cells of a comment above the rows, which may be an edge list's header.
+        titles: Those of an edge list's columns, if the file gives them in some other way than by a header.
+    """
+    rows = [_without_trailing_blanks(row) for row in rows if any(row.cells)]
     if not rows:
-        raise InputError(f"{table.place} holds no rows of numbers. Give a square table of weights.")
-    if (labelled := _between_labels(table, rows)) and reading.layout != "edges":
-        reading.check_no_name(table.place)
-        return labelled
-    header, body = _header_and_edges(table, rows, comment)
-    if reading.layout == "edges" or (reading.layout is None and _are_edges(table, header, body, reading)):
-        if not body:
-            raise InputError(f"{table.place} holds no edges. Give a source and a target in each row.")
-        return from_edges(table, header, body, reading)
-    reading.check_no_name(table.place)
-    if len(rows) > MOST_WITH_LABELS:
-        check_size(f"The table in {table.place}", (len(rows), len(rows[-1].cells)))
-    return table.matrix(rows)
+        raise InputError(f"{reader.file_name} holds no rows of numbers. Give a square table of weights.")
+    if options.layout != "edges" and (network := read_labelled_matrix(reader, rows)):
+        options.refuse_part(reader.file_name)
+        return network
+    edges = split_edge_table(reader, rows, comment)
+    edges = edges._replace(titles=edges.titles or list(titles))
+    if options.layout == "edges" or (options.layout is None and holds_edges(reader, edges, options)):
+        return read_edge_table(reader, edges, options)
+    options.refuse_part(reader.file_name)
+    return read_plain_matrix(reader, rows)
 
 
-def _header_and_edges(table: Table, rows: list[Row], comment: Row | None) -> tuple[Row | None, list[Row]]:
-    """How the rows would divide, if they were edges."""
-    margin = min(next(index for index, cell in enumerate(row.cells) if cell) for row in rows)
-    rows = [Row(row.number, row.cells[margin:]) for row in rows]
-    for top, row in enumerate(rows[:_ROWS_OF_TITLES]):
-        if named_ends(row.cells) and not any(map(table.is_number, row.cells)):
-            return row, rows[top + 1 :]
-    rows = rows[next((top for top, row in enumerate(rows) if len(row.cells) > 1), 0) :]
-    if any(map(table.is_number, rows[-1].cells)) and not any(map(table.is_number, rows[0].cells)):
-        return rows[0], rows[1:]
-    return (comment if comment and named_ends(comment.cells) else None), rows
-
-
-def _are_edges(table: Table, header: Row | None, body: list[Row], reading: Reading) -> bool:
-    if header and named_ends(header.cells):
-        return True
-    if not body or any(len(row.cells) < 2 for row in body):
-        return False
-    ends, width = [cell for row in body for cell in row.cells[:2]], max(len(row.cells) for row in body)
-    if 2 * sum(map(table.is_number, ends)) < len(ends) and all(ends):
-        # Names at both ends, unless there are two columns of labels before a square of numbers.
-        has_shared_names = bool({*ends[::2]} & {*ends[1::2]})
-        is_square = width - 2 == len(body) and all(
-            table.is_number(cell) for row in body for cell in row.cells[2:]
-        )
-        return has_shared_names and not is_square
-    numbers_in_a_row = {sum(map(table.is_number, row.cells)) for row in body}
-    if not all(map(is_whole, ends)) or len(numbers_in_a_row) > 1:
-        return False
-    (numbers,) = numbers_in_a_row
-    if len(body) == numbers + 1 and numbers == width <= 3:
-        return _is_no_header(table, body, reading)
-    if len(body) > 2 * numbers or len(body) > numbers <= 3:
-        return True
-    return len(body) == numbers == width == 3 and _are_three_edges(table, body, reading)
-
-
-def _is_no_header(table: Table, body: list[Row], reading: Reading) -> bool:
-    """Whether the first row is an edge, and not numbers that name the columns of the square below."""
-    top, *square = (np.array([table.value(cell) for cell in row.cells]) for row in body)
-    if not np.diagonal(square).any():
-        return False
-    if is_counting(top):
-        reading.doubt(
-            f"{table.place} could be a small matrix under its columns' numbers, or a list of edges",
-            "It is read as a matrix",
-            _SAY_THE_LAYOUT.format("edges"),
-        )
-    return not is_counting(top)
-
-
-def _are_three_edges(table: Table, body: list[Row], reading: Reading) -> bool:
-    pairs = {(float(row.cells[0]), float(row.cells[1])) for row in body}
-    sites, has_weights = (
-        {site for pair in pairs for site in pair},
-        all(table.value(row.cells[2]) for row in body),
-    )
-    is_counted = min(sites) <= 1 and max(sites) - min(sites) < len(sites)
-    if len(pairs) == 3 and has_weights and is_counted and all(source != target for source, target in pairs):
-        reading.doubt(
-            f"{table.place} could be a 3 × 3 matrix or a list of three edges",
-            "It is read as a matrix",
-            _SAY_THE_LAYOUT.format("edges"),
-        )
-    return False
-
-
-def _between_labels(table: Table, rows: list[Row]) -> Network | None:
-    """The matrix under a row of labels that a column repeats, in any order. The innermost names count."""
-    blocks = [*_labelled_blocks(table, rows)]
-    if not blocks:
-        return None
-    top, column, places = max(
-        blocks, key=lambda block: not table.is_number(rows[block[0] + 1].cells[block[1]])
-    )
-    body = rows[top + 1 : top + 1 + len(places)]
-    labels = [row.cells[column] for row in body]
-    table.check_no_total(labels, body[-1])
-    width = column + 1 + len(places)
-    cells = (Row(row.number, [*row.cells, *[""] * width][:width]) for row in body)
-    matrix = np.array(
-        [
-            table.numbers(
-                row, column + 1, blank_is_zero="" in row.cells[column:] and table.blanks_are_zeros()
-            )
-            for row in cells
-        ]
-    )
-    return Network(matrix[:, places], [label.removesuffix(".0") for label in labels])
-
-
-def _labelled_blocks(table: Table, rows: list[Row]) -> Iterator[tuple[int, int, list[int]]]:
-    """(the header's row, the labels' column, each row's own column), from the innermost outwards."""
-    for top in reversed(range(min(_ROWS_OF_TITLES, len(rows) - 2))):
-        for column in reversed(range(min(_COLUMNS_OF_LABELS, len(rows[top].cells) - 2))):
-            names = list(takewhile(bool, rows[top].cells[column + 1 :]))
-            body, rest = rows[top + 1 : top + 1 + len(names)], rows[top + 1 + len(names) :]
-            labels = [row.cells[column] if column < len(row.cells) else "" for row in body]
-            places = list(range(len(names))) if names == labels else places_in(names, labels)
-            is_only_numbers = all(map(table.is_number, [rows[top].cells[column], *names]))
-            has_more_rows = any(row.cells[column + 1 :] != names and table.is_data(row.cells) for row in rest)
-            has_more_columns = any(
-                table.is_number(cell) and cell != row.cells[column]
-                for row in body
-                for cell in row.cells[column + 1 + len(names) :]
-            )
-            if places and len(places) > 1 and not (is_only_numbers or has_more_rows or has_more_columns):
-                yield top, column, places
+def _without_trailing_blanks(row: Row) -> Row:
+    return Row(row.number, row.cells[: len(row.cells) - first_filled(row.cells[::-1])])

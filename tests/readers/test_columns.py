@@ -12,15 +12,6 @@ SHUFFLED = [2, 0, 3, 1]
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(text):
-        (tmp_path / "column.csv").write_text(text, "utf-8")
-        return tmp_path / "column.csv"
-
-    return save
-
-
 @pytest.mark.parametrize(
     "form", [{}, {"sep": "\t"}, {"sep": " "}, {"sep": ";", "decimal": ","}, {"decimal": ","}]
 )
@@ -63,3 +54,39 @@ def test_labels_alone_or_after_a_number(saved):
 def test_bad_numbers_are_refused(text, words, saved):
     with pytest.raises(jf.InputError, match=words):
         read_numbers(saved(text), 3, None)
+
+
+REGIONS = ["rA1", "Area 4", "Area 6"]
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "{name} -9.5 {n}2 3e1",
+        "  {name}\t-9.5  {n}2 3e1 None",
+        "{name},-9.5,{n}2,30",
+        "{name};-9,5;{n}2;30",
+        "{n}\t{name}\t-9.5\t{n}2\t30",
+        "{n} {name} -9.5 {n}2 30",
+        "-9.5,{n}2,30,{name}",
+        "-9.5 {n}2 30 1 2.5 {name}",
+        "{n} {name} 220 20 1{n} 0",
+        "{n} {name} 200{n}",
+        "{n} {name}",
+    ],
+)
+def test_coordinates_and_codes_are_no_part_of_a_label(line, saved):
+    text = "\n".join(line.format(name=name, n=n) for n, name in enumerate(REGIONS, 1))
+    assert read_labels(saved(text), 3) == REGIONS
+
+
+def test_labels_keep_the_numbers_that_belong_to_them(saved):
+    assert read_labels(saved("Area 4 1 2 3\nArea 6 4 5 6\n"), 2) == ["Area 4", "Area 6"]
+    assert read_labels(saved("17 1.5 2 3\n46 4 5 6\n"), 2) == ["17", "46"]
+    assert read_labels(saved("Area 4\nArea 6\n"), 2) == ["Area 4", "Area 6"]
+    assert read_labels(saved("V1,L,1,2,3\nV1,R,-1,2,3\n"), 2) == ["V1 L", "V1 R"]
+
+
+def test_a_header_says_which_column_has_the_labels(saved):
+    text = "index\tcolor\tname\tlabel\n2\t#aa0000\tV2\t1002\n1\t#00bb00\tV1\t1001\n"
+    assert read_labels(saved(text), 2) == ["V1", "V2"]

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 
 import jaxfield as jf
-from jaxfield.readers import archives
+from jaxfield.readers import reading
 from tests.helpers import no_warning
 from tests.readers.test_read_matrix import BINARIES, matlab_7_3, workbook, written
 
@@ -107,16 +107,7 @@ UNNAMED = {
     "atlas numbers": text([IDS, *W]),
     "mixed names": text([(1, "3a", 46, 9), *W], "\t"),
 }
-pytestmark = pytest.mark.filterwarnings("error:.*/network ")
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="network"):
-        (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return tmp_path / name
-
-    return save
+pytestmark = pytest.mark.filterwarnings("error:.*/network[ ,]", "ignore:.*is read as the weights")
 
 
 @pytest.mark.parametrize("form", [*NAMED, *UNNAMED])
@@ -161,7 +152,7 @@ def test_repeated_edges_add_and_a_column_can_be_chosen(saved):
     with pytest.warns(UserWarning, match="'V1' and 'v1'"):
         assert len(jf.read_matrix(saved(text([*EDGES, ("v1", "V2", 1)])))) == 5
     path = saved(text([("source", "target", "FLN", "neurons"), *((*edge, 10 * edge[2]) for edge in EDGES)]))
-    with pytest.warns(UserWarning, match="'FLN', 'neurons'"):
+    with pytest.warns(UserWarning, match="'FLN' is read as the weights.*'FLN', 'neurons'"):
         assert_array_equal(jf.read_matrix(path), W)
     assert_array_equal(jf.read_matrix(path, "neurons"), 10 * W)
 
@@ -235,7 +226,7 @@ def test_matlabs_numbers_round_an_asymmetric_matrix_are_labels(saved):
     ids=range(12),
 )
 def test_limits_and_faults(content, words, saved, monkeypatch):
-    monkeypatch.setattr(archives, "MOST_BYTES", 10**6)
+    monkeypatch.setattr(reading, "MOST_BYTES", 10**6)
     with pytest.raises(jf.InputError, match=words):
         jf.read_matrix(saved(content))
 

@@ -178,7 +178,7 @@ REFUSED = {
     "line 1, column 1 is '1,5'": "1,5;2\n3;4.5\n",
     "'1,234' in line 2 may have": "1\t2\n3\t1,234\n",
     "line 1, column 1 is '#DIV/0!'": "#DIV/0!,2\n3,4\n",
-    "another order": "b,a\na,1,2\nb,3,4\n",
+    "another order": ",b,a,a\na,1,2,3\na,4,5,6\nb,7,8,9\n",
     "'Total' row": ",a,b,Total\na,1,2,3\nb,3,4,7\nTotal,4,6,10\n",
     "limit is 4,096 sites": "0," * 5000 + "0\n",
     "100,000 × 100,000": written(huge_header),
