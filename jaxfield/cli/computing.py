@@ -89,7 +89,7 @@ def run(study: Study = None, **flags: Any) -> None:
     jaxfield run --coupler A --inhibition saturation --bound -1e-3 --threshold 300 --out run.nc
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.study import given_values
 
         given = given_values(study, flags)
@@ -97,7 +97,7 @@ def run(study: Study = None, **flags: Any) -> None:
         with outputs.result_file(given) as save:
             result = jf.simulate(**arguments.call_arguments(given, is_one_run=True))
             save(result)
-            print(summaries.of_run(result))
+            print(reports.of_run(result))
 
 
 @command
@@ -112,12 +112,12 @@ def sweep(study: Study = None, **flags: Any) -> None:
     or a range (start:stop:count, or log:start:stop:count). So do --coupler and --inhibition, as lists.
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.study import given_values
 
         given = given_values(study, flags)
         result = jf.sweep(**arguments.call_arguments(given))
-        print(summaries.of_sweep(result, whole="out" not in given), flush=True)
+        print(reports.of_sweep(result, whole="out" not in given), flush=True)
         outputs.finish_folder(result, given.get("out"), ["result.nc", "table.csv"], "map.png")
 
 
@@ -132,14 +132,14 @@ def boundary(study: Study = None, **flags: Any) -> None:
     Any other list or range gets a search for each of its values.
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.study import given_values
 
         given = given_values(study, flags)
         if "search" not in given:
             raise InputError("There is nothing to search. Give a range, as in --search threshold=0.3:1.5.")
         result = jf.boundary(**arguments.call_arguments(given))
-        print(summaries.of_boundary(result), flush=True)
+        print(reports.of_boundary(result), flush=True)
         outputs.finish_folder(result, given.get("out"), ["boundary.nc"], "boundary.png")
 
 
@@ -154,12 +154,12 @@ def rare(study: Study = None, **flags: Any) -> None:
     Trust a cell only if its status is "met" or "budget spent".
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.study import given_values
 
         given = given_values(study, flags)
         result = jf.rare(**arguments.call_arguments(given))
-        print(summaries.of_tail(result), flush=True)
+        print(reports.of_tail(result), flush=True)
         outputs.finish_folder(result, given.get("out"), ["result.nc", "table.csv"], "tail.png")
 
 
@@ -175,7 +175,7 @@ def calibrate(study: Study = None, **flags: Any) -> None:
     miss the aim.
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.study import given_values
 
         given = given_values(study, flags)
@@ -184,6 +184,6 @@ def calibrate(study: Study = None, **flags: Any) -> None:
         with outputs.progress_folder(given) as folder, outputs.result_file(given) as save:
             fit = jf.calibrate(**arguments.call_arguments(given), out=folder)
             save(fit.to_dataset())
-            print(summaries.of_calibration(fit))
+            print(reports.of_calibration(fit))
     if fit.met is False:
         raise typer.Exit(_AIM_NOT_MET)

@@ -47,7 +47,7 @@ def compare(
     jaxfield compare runs/gates --a-at inhibition=binary --b-at inhibition=saturation --out better.nc
     """
     with reporting():
-        from jaxfield.cli import outputs, sources, summaries
+        from jaxfield.cli import outputs, reports, sources
 
         given = sources.given_values({"a": a, "b": b}, flags)
         if not given.keys() & {"b", "a_at", "b_at"}:
@@ -57,7 +57,7 @@ def compare(
         given.setdefault("b", given["a"])
         with outputs.result_file(given) as save:
             result = jf.compare(*(sources.sliced(given[side], given.get(f"{side}_at", {})) for side in "ab"))
-            print(summaries.of_comparison(result, given.get("variable")))
+            print(reports.of_comparison(result, given.get("variable")))
             save(result)
 
 
@@ -69,7 +69,7 @@ def replay(path: Source = None, **flags: Any) -> None:
     jaxfield replay runs/binary --member 14 --at delta=120 --at threshold=200 --out member.nc
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, sources, summaries
+        from jaxfield.cli import arguments, outputs, reports, sources
 
         given = sources.given_values({"path": path}, flags)
         if "member" not in given:
@@ -79,7 +79,7 @@ def replay(path: Source = None, **flags: Any) -> None:
             cell = sources.sliced(given["path"], given.get("at", {}))
             result = jf.replay(cell, **plain, **arguments.functions(given))
             save(result)
-            print(summaries.of_replay(result))
+            print(reports.of_replay(result))
 
 
 @command
@@ -90,7 +90,7 @@ def classify(path: Source = None, **flags: Any) -> None:
     jaxfield classify runs/binary --entropy-cutoff 0.2 --event 'ordered=late_order > 0.5' --out strict.nc
     """
     with reporting():
-        from jaxfield.cli import outputs, sources, summaries
+        from jaxfield.cli import outputs, reports, sources
 
         given = sources.given_values({"path": path}, flags)
         with outputs.result_file(given) as save:
@@ -98,9 +98,9 @@ def classify(path: Source = None, **flags: Any) -> None:
             result = jf.classify(jf.load(given["path"]), events=given.get("event"), **cutoffs)
             save(result)
             print(
-                summaries.of_run(result)
+                reports.of_run(result)
                 if result.attrs["content"] == "run"
-                else summaries.of_sweep(result, whole=False)
+                else reports.of_sweep(result, whole=False)
             )
 
 
@@ -118,7 +118,7 @@ def survival(path: Source = None, **flags: Any) -> None:
     The result must have been made with --dwell.
     """
     with reporting():
-        from jaxfield.cli import outputs, sources, summaries
+        from jaxfield.cli import outputs, reports, sources
 
         given = sources.given_values({"path": path}, flags)
         with outputs.result_file(given) as save:
@@ -126,7 +126,7 @@ def survival(path: Source = None, **flags: Any) -> None:
                 sources.sliced(given["path"], given.get("at", {})), given.get("variable", "formed_at")
             )
             save(result)
-            print(summaries.of_survival(result))
+            print(reports.of_survival(result))
 
 
 @command

@@ -18,13 +18,13 @@ def spectrum(**flags: Any) -> None:
     jaxfield spectrum --coupler A,B,C --out spectrum.png
     """
     with reporting():
-        from jaxfield.cli import arguments, outputs, summaries
+        from jaxfield.cli import arguments, outputs, reports
         from jaxfield.cli.fields import every_field
 
         fields, out = every_field(arguments.given_flags(flags)), flags["out"]
         if out is not None:
             outputs.check_figure_file(out)
-        print(summaries.of_fields(fields))
+        print(reports.of_fields(fields))
         if out is not None:
             outputs.save_figure(outputs.figure_of_fields(fields), out)
 
@@ -38,9 +38,9 @@ def devices() -> None:
     If there is an NVIDIA GPU that JAX doesn't use, say why.
     """
     with reporting():
-        from jaxfield.cli import summaries
+        from jaxfield.cli import reports
 
-        print(summaries.of_machine())
+        print(reports.of_machine())
 
 
 @command
@@ -52,9 +52,9 @@ def check() -> None:
     It prints a block of text to paste into a report. The exit code is 1 if a check fails.
     """
     with reporting():
-        from jaxfield.cli import checkup, summaries
+        from jaxfield.cli import checkup, reports
 
-        print(f"{summaries.of_machine()}\n", flush=True)
+        print(f"{reports.of_machine()}\n", flush=True)
         failures = 0
         for title, has_passed, detail in checkup.findings():
             print(f"{'pass' if has_passed else 'FAIL'}  {title:<48} {detail}", flush=True)
