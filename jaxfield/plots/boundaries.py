@@ -1,6 +1,6 @@
-"""A boundary, by itself or over a sweep."""
+"""A boundary, by itself or over a sweep, and the check that the two were found alike."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any
 
 import numpy as np
@@ -8,13 +8,18 @@ import xarray as xr
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
+from jaxfield.errors import InputError, ResultWarning, warn
+from jaxfield.plots.style import (
+    BLUE,
+    ORANGE,
+    axes_or_new,
+    axis_label,
+    is_text,
+    outcome_caption,
+    set_name_ticks,
+    wrap_title,
 )
-from jaxfield.plots.scales import name_ticks
-from jaxfield.plots.style import BLUE, ORANGE, axes, axis_label, caption, check_content, is_text, wrapped
+from jaxfield.results.kinds import check_kind
 from jaxfield.results.labels import parameter_names
 
 _OUTLINE = [patheffects.withStroke(linewidth=3.5, foreground="white")]
@@ -41,9 +46,9 @@ def boundary(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         edge = jf.boundary("A", jf.binary, delta=140, search={"threshold": (0.4, 1.2)}, duration=0.2)
         jf.plots.boundary(edge)
     """
-    check_content(result, "boundary")
+    check_kind(result, "boundary")
     name, variable, result = result.attrs["search"], result.attrs["variable"], result.squeeze()
-    ax = axes(ax, (5.6, 4.2))
+    ax = axes_or_new(ax, (5.6, 4.2))
     if result["boundary"].ndim:
         across = result["boundary"].dims[0]
         draw_boundary(ax, result, across, name)
@@ -52,14 +57,17 @@ def boundary(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         ax.plot(result[name], result[variable], "o", color=BLUE, markersize=4, label="values tried")
         draw_boundary(ax, result, name, None)
         ax.set(xlabel=axis_label(result[name]), ylabel=axis_label(result[variable]), ylim=(-0.04, 1.04))
-    ax.set_title(wrapped(caption(result), ax), fontsize="medium")
+    ax.set_title(wrap_title(outcome_caption(result), ax), fontsize="medium")
     ax.legend(frameon=False, fontsize="small")
     return ax
 
 
-def draw_boundary(ax: Axes, result: xr.Dataset, across: Any, up: Any) -> None:
-    """Draw on axes that show these two dimensions. `up` is None where they show the probability."""
-    check_content(result, "boundary")
+def draw_boundary(ax: Axes, result: xr.Dataset, across: Hashable, up: Hashable | None) -> None:
+    """Draw a boundary with its intervals, on axes whose dimensions are `across` and `up`.
+
+    `up` is None where the vertical axis shows the probability, and the boundary is then drawn at its level.
+    """
+    check_kind(result, "boundary")
     name, result = result.attrs["search"], result.squeeze()
     needed = {name, *result["boundary"].dims}
     if name not in (across, up) or not needed <= {across, up}:
@@ -69,14 +77,14 @@ def draw_boundary(ax: Axes, result: xr.Dataset, across: Any, up: Any) -> None:
         )
     value, low, high = (np.atleast_1d(result[f"boundary{end}"]) for end in ("", "_low", "_high"))
     other = up if name == across else across
-    places = np.atleast_1d(result.attrs["level"] if other is None else result[other].values)
+    locations = np.atleast_1d(result.attrs["level"] if other is None else result[other].values)
     has_names = other is not None and is_text(result[other])
     if has_names:
-        name_ticks(ax.yaxis if name == across else ax.xaxis, places.tolist())
-        places = np.arange(len(places))
-    order = np.argsort(places)
+        set_name_ticks(ax.yaxis if name == across else ax.xaxis, locations.tolist())
+        locations = np.arange(len(locations))
+    order = np.argsort(locations)
     errors = np.array([value - low, high - value])[:, order]
-    along = places[order]
+    along = locations[order]
     x, y, bars = (value[order], along, "xerr") if name == across else (along, value[order], "yerr")
     label = f"{axis_label(result[result.attrs['variable']])} = {result.attrs['level']:g}, with 95 % interval"
     style: dict[str, Any] = {bars: errors, "color": ORANGE, "markersize": 4, "path_effects": _OUTLINE}
@@ -86,8 +94,11 @@ def draw_boundary(ax: Axes, result: xr.Dataset, across: Any, up: Any) -> None:
 def warn_of_other_settings(
     kind: str, drawn: xr.Dataset, sweep: xr.Dataset, ignored: Collection[str] = ()
 ) -> None:
-    """Warn if what is drawn over a sweep doesn't answer the same question."""
-    there, here = _settings(drawn.squeeze()), _settings(sweep)
+    """Warn if `drawn`, a "boundary" or "tail" by `kind`, doesn't answer the same question as the sweep.
+
+    The settings in `ignored`, and those that are an axis of either result, may differ.
+    """
+    there, here = _deciding_settings(drawn.squeeze()), _deciding_settings(sweep)
     ignored = {*ignored, *map(str, sweep.dims), *map(str, drawn.dims)}
     unlike = [
         f"its {name} differs"
@@ -103,7 +114,8 @@ def warn_of_other_settings(
         )
 
 
-def _settings(result: xr.Dataset) -> dict[str, object]:
+def _deciding_settings(result: xr.Dataset) -> dict[str, object]:
+    """Return the settings and fixed parameters that decide what a result's probabilities mean."""
     settings = {name: result.attrs[name] for name in _DECIDING if name in result.attrs}
     settings["field's definition"] = result.attrs.get("field")
     for name in ("field", "inhibition", *parameter_names(result)):

@@ -3,7 +3,8 @@
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -13,26 +14,128 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 
 from jaxfield.errors import InputError
+from jaxfield.model.field import additions_of
 from jaxfield.plots.boundaries import draw_boundary, warn_of_other_settings
-from jaxfield.plots.estimates import Estimates
-from jaxfield.plots.scales import positions
 from jaxfield.plots.style import (
     GREY,
-    axes,
+    add_legend_below,
+    add_shared_legend,
+    axes_or_new,
+    axis_label,
     caption,
-    check_content,
+    format_setting,
     is_text,
+    new_figure,
     next_colour,
-    setting,
-    shared_legend,
-    wrapped,
+    scale_axis,
+    wrap_title,
 )
-from jaxfield.results.labels import leading_probability
+from jaxfield.problem.config import summaries
+from jaxfield.results.diagnostics import warn_of_site_order
+from jaxfield.results.kinds import check_kind, describe_cutoffs, kind_of
+from jaxfield.results.labels import event_definitions, fields_of, leading_probability
+from jaxfield.results.probabilities import stopping_rule_of
+from jaxfield.stats.intervals import mean_interval
+from jaxfield.validation import choice
 
+_ENDS = {"value": "", "low": "_low", "high": "_high"}
 _MOST_PANELS = 24
 # Beside one other axis, these give a curve for each value.
 _AXES_OF_CURVES = ("variable", "inhibition")
 _WIDE_SHARE_OF_THE_SCALE = 0.2
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """What a map or a curve shows: a probability, a measure's mean or a difference, with its interval.
+
+    Attributes:
+        table: For each cell, its `value`, the ends `low` and `high` of its 95 % interval, and whether it
+            `lacks_members` or is `still_growing`.
+        label: What the value is, for an axis or a colour bar.
+        is_probability: Whether the values lie from 0 to 1.
+        is_difference: Whether they are differences between two results.
+    """
+
+    table: xr.Dataset
+    label: str
+    is_probability: bool
+    is_difference: bool
+
+    @classmethod
+    def of(cls, result: xr.Dataset, variable: str | Sequence[str]) -> "Estimates":
+        """Take a variable from a sweep or a comparison. Several get a dimension of their own, "variable"."""
+        check_kind(result, "sweep", "comparison")
+        if isinstance(variable, str) or not isinstance(variable, Sequence):
+            return cls._of_variable(result, choice("variable", variable, _drawable_variables(result)))
+        if not variable:
+            raise InputError("variable is an empty list. Give at least one name.")
+        parts = [cls.of(result, name) for name in variable]
+        labels = xr.DataArray([part.label for part in parts], dims="variable", name="variable")
+        table = xr.concat([part.table for part in parts], labels, coords="minimal", compat="override")
+        is_probability = all(part.is_probability for part in parts)
+        label = "difference" if parts[0].is_difference else "probability" if is_probability else "estimate"
+        return cls(table, label if len(parts) > 1 else parts[0].label, is_probability, parts[0].is_difference)
+
+    @classmethod
+    def _of_variable(cls, result: xr.Dataset, name: str) -> "Estimates":
+        is_difference, is_mean = kind_of(result).is_difference, "member" in result[name].dims
+        warn_of_site_order(result, name)
+        if is_mean:
+            table, label = _mean_estimates(result, name), f"mean {name}"
+        else:
+            table = xr.Dataset({key: result[name + end] for key, end in _ENDS.items()})
+            label = axis_label(result[name]) if name.startswith("p_") else f"difference in mean {name}"
+        nowhere = xr.zeros_like(table["value"], bool)
+        is_about_bounds = "bounded" in f"{name} {event_definitions(result).get(name[2:])}"
+        table["lacks_members"] = ~result["finished"] if "finished" in result else nowhere
+        table["still_growing"] = result.get("still_growing", nowhere) & is_about_bounds
+        return cls(table.assign_attrs(result.attrs), label, not is_difference and not is_mean, is_difference)
+
+    def at(self, **values: object) -> "Estimates":
+        """Return the estimates at these values of the axes."""
+        return replace(self, table=self.table.sel(values))
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The ends of a colour scale."""
+        if self.is_probability:
+            return 0.0, 1.0
+        values = self.table["value"].values
+        values = values[np.isfinite(values)]
+        if self.is_difference:
+            reach = float(np.abs(values).max(initial=0)) or 1.0
+            return -reach, reach
+        return (float(values.min()), float(values.max())) if values.size else (0.0, 1.0)
+
+    @property
+    def growth_rate(self) -> float | None:
+        """λ*, if all the cells have the same, and it is also the δ that stops their growth."""
+        rates = set()
+        with suppress(InputError):
+            rates = {
+                None if additions_of(field).speed else field.growth_rate for field in fields_of(self.table)
+            }
+        return rates.pop() if len(rates) == 1 else None
+
+
+def _drawable_variables(result: xr.Dataset) -> list[str]:
+    """Name the variables that have an interval, and the members' numbers whose mean can be given one."""
+    with_intervals = [str(name) for name in result.data_vars if f"{name}_low" in result]
+    means = [each.name for each in summaries(result.attrs) if each.name in result and "member" in result.dims]
+    return [*with_intervals, *means]
+
+
+def _mean_estimates(sweep: xr.Dataset, name: str) -> xr.Dataset:
+    """Return each cell's mean over its members, with its interval.
+
+    A member that is NaN makes its cell's mean NaN, so that none is left out unseen.
+    """
+    values = sweep[name].transpose(..., "member")
+    present = sweep["final_median_amplitude"].transpose(*values.dims).notnull().values
+    columns = mean_interval(values.values, present, stopping_rule_of(sweep).alpha(present.sum(-1)))
+    cells = values.isel(member=0, drop=True)
+    return xr.Dataset({key: cells.copy(data=column) for key, column in zip(_ENDS, columns, strict=True)})
 
 
 def probability(
@@ -61,59 +164,58 @@ def probability(
         grid = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2)
         jf.plots.probability(grid, ["p_pattern", "p_bounded"])
     """
-    check_content(sweep, "sweep", "comparison")
+    check_kind(sweep, "sweep", "comparison")
     if variable is None:
         variable = leading_probability(sweep) if boundary is None else "p_bounded_pattern"
     shown = Estimates.of(sweep, variable)
     dims = [str(dim) for dim in shown.table["value"].dims if shown.table.sizes[dim] > 1]
     table = shown.table.squeeze().drop_vars([] if "variable" in dims else "variable", errors="ignore")
     shown = replace(shown, table=table.sortby([dim for dim in dims if not is_text(table[dim])]))
-    title = _title(sweep, caption(shown.table))
+    title = _title(sweep, shown)
     if boundary is not None and (len(dims) not in (1, 2) or any(is_text(table[dim]) for dim in dims)):
         raise InputError(
             "A boundary is drawn over one or two axes of numbers. Choose values first, with sel."
         )
     if len(dims) > 2:
-        return _panels(shown, dims, title, ax)
-    ax = axes(ax, (5.6, 4.4))
+        return _draw_panels(shown, dims, title, ax)
+    is_new_figure = ax is None
+    ax = axes_or_new(ax, (5.6, 4.4))
     if of_curves := next((dim for dim in _AXES_OF_CURVES if dim in dims and len(dims) == 2), None):
         for value in shown.table[of_curves].values:
-            _curve(ax, shown.at(**{of_curves: value}), setting(of_curves, value))
+            _draw_curve(ax, shown.at(**{of_curves: value}), format_setting(of_curves, value))
     elif len(dims) == 2:
-        ax.figure.colorbar(_map(ax, shown, dims[0], dims[1]), ax=ax, label=shown.label)
+        ax.figure.colorbar(_draw_map(ax, shown, dims[0], dims[1]), ax=ax, label=shown.label)
     else:
-        _curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
+        _draw_curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
     if boundary is not None:
         draw_boundary(ax, boundary, dims[0], dims[1] if len(dims) == 2 else None)
         warn_of_other_settings("boundary", boundary, shown.table.assign_attrs(variable=variable))
-    ax.set_title(wrapped(title, ax), fontsize="medium")
-    _legend_below(ax)
+    figure: Any = ax.get_figure(root=True)
+    # The title and the legend must fit the width that the labels and the colour bar leave.
+    figure.draw_without_rendering()
+    ax.set_title(wrap_title(title, ax), fontsize="medium")
+    legend_height = add_legend_below(ax)
+    if is_new_figure:
+        figure.set_figheight(figure.get_figheight() + legend_height)
     return ax
 
 
-def _title(result: xr.Dataset, caption: str) -> str:
-    counts = np.concatenate(
-        [np.ravel(result[name]) for name in ("members", "members_a", "members_b") if name in result]
-    )
+def _title(result: xr.Dataset, shown: Estimates) -> str:
+    """Write the caption of what is shown, with its duration, members, cut-off and ceiling."""
+    names = [name for name in ("members", "members_a", "members_b") if name in result]
+    counts = np.concatenate([np.ravel(result[name]) for name in names])
     members = f"{counts.max():,}" if counts.min() == counts.max() else f"{counts.min():,} to {counts.max():,}"
     parts = [f"{result.attrs['duration']:g} s"] if "duration" in result.attrs else []
-    parts += [f"{members} members", *["unfinished"] * (not np.all(result.get("finished", True)))]
-    return caption + (", " if "\n" in caption else "\n") + ", ".join(parts)
+    parts.append(f"{members} members")
+    if not np.all(result.get("finished", True)):
+        parts.append("unfinished")
+    heading, _, fixed = caption(shown.table).partition("\n")
+    lines = [heading, ", ".join(filter(None, [fixed, *parts])), describe_cutoffs(result)]
+    return "\n".join(filter(None, lines))
 
 
-def _legend_below(ax: Axes) -> None:
-    entries = {label: handle for handle, label in zip(*ax.get_legend_handles_labels(), strict=True)}
-    if entries:
-        # The ticks' labels may be tall, so the legend hangs from the axis's own label.
-        ax.figure.draw_without_rendering()  # type: ignore[union-attr]
-        bottom = ax.transAxes.inverted().transform(ax.xaxis.label.get_window_extent())[0, 1]
-        inches, fits_twice = ax.bbox.width / ax.figure.dpi, max(map(len, entries)) < 25
-        columns = 3 if inches > 4 else 2 if inches > 2.5 and fits_twice else 1
-        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, bottom)}
-        ax.legend(entries.values(), entries, ncols=columns, frameon=False, fontsize="small", **place)
-
-
-def _marks(ax: Axes, table: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
+def _mark_doubtful_cells(ax: Axes, table: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
+    """Mark the cells that lack members or are still growing. `x` and `y` have the table's shape."""
     for name, marker in (("lacks_members", "X"), ("still_growing", "^")):
         if (where := table[name].values).any():
             label = name.replace("_", " ")
@@ -121,16 +223,17 @@ def _marks(ax: Axes, table: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
 
 
 def _mark_growth_rate(ax: Axes, shown: Estimates, dim: str, edges: np.ndarray, *, is_across: bool) -> None:
-    """Beyond δ = λ*, full inhibition is enough to stop the growth."""
+    """Draw the line δ = λ*, beyond which full inhibition stops the growth, if it lies within `edges`."""
     if dim == "delta" and (rate := shown.growth_rate) is not None and edges[0] < rate < edges[-1]:
         line = ax.axvline if is_across else ax.axhline
         line(rate, color="0.55", linestyle="--", linewidth=1, label=f"δ = λ* = {rate:.4g}")
 
 
-def _curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
+def _draw_curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
+    """Draw estimates along one axis: a curve in its band over numbers, or error bars over names."""
     value, low, high = (shown.table[name].values for name in ("value", "low", "high"))
     (dim,), colour = shown.table["value"].dims, next_colour(ax)
-    x, edges = positions(ax.xaxis, shown.table[dim])
+    x, edges = scale_axis(ax.xaxis, shown.table[dim])
     if is_text(shown.table[dim]):
         earlier = sum(line.get_gid() == "curve" for line in ax.lines)
         x, errors = x + 0.08 * earlier, [value - low, high - value]
@@ -143,7 +246,7 @@ def _curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
             x, low, high, color=colour, alpha=0.2, linewidth=0, label=None if label else "95 % interval"
         )
         _mark_growth_rate(ax, shown, str(dim), x[[0, -1]], is_across=True)
-    _marks(ax, shown.table, x, np.nan_to_num(value, nan=sum(shown.limits) / 2))
+    _mark_doubtful_cells(ax, shown.table, x, np.nan_to_num(value, nan=sum(shown.limits) / 2))
     ax.set_ylabel(shown.label)
     if shown.is_probability:
         ax.set_ylim(-0.04, 1.04)
@@ -151,11 +254,12 @@ def _curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
         ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
 
 
-def _map(
+def _draw_map(
     ax: Axes, shown: Estimates, across: str, up: str, limits: tuple[float, float] | None = None
 ) -> QuadMesh:
+    """Draw estimates over two axes in colours that span `limits`, and put a dot on each uncertain cell."""
     table, (least, most) = shown.table.transpose(up, across), limits or shown.limits
-    (x, x_edges), (y, y_edges) = positions(ax.xaxis, table[across]), positions(ax.yaxis, table[up])
+    (x, x_edges), (y, y_edges) = scale_axis(ax.xaxis, table[across]), scale_axis(ax.yaxis, table[up])
     colours = plt.get_cmap("RdBu_r" if shown.is_difference else "viridis").with_extremes(bad="0.85")
     mesh = ax.pcolormesh(
         x_edges, y_edges, table["value"].values, cmap=colours, vmin=least, vmax=most, rasterized=True
@@ -171,29 +275,30 @@ def _map(
         ax.scatter(x[uncertain], y[uncertain], size, "white", edgecolors=GREY, linewidths=0.5, label=label)
     _mark_growth_rate(ax, shown, across, x_edges, is_across=True)
     _mark_growth_rate(ax, shown, up, y_edges, is_across=False)
-    _marks(ax, table, x, y)
+    _mark_doubtful_cells(ax, table, x, y)
     return mesh
 
 
-def _panels(shown: Estimates, dims: list[str], title: str, ax: Axes | None) -> np.ndarray:
+def _draw_panels(shown: Estimates, dims: list[str], title: str, ax: Axes | None) -> np.ndarray:
+    """Draw a map for each combination of the other axes' values, and return the array of panels."""
     # δ against z* is the map that people know, so other axes make the panels.
     *outer, across, up = sorted(dims, key=lambda dim: dim in ("delta", "bound", "threshold"))
-    places = list(itertools.product(*(shown.table[dim].values for dim in outer)))
-    if ax is not None or len(places) > _MOST_PANELS:
+    slices = list(itertools.product(*(shown.table[dim].values for dim in outer)))
+    if ax is not None or len(slices) > _MOST_PANELS:
         raise InputError(
-            f"The axes {', '.join(dims)} need {len(places)} panels, and there is room for "
+            f"The axes {', '.join(dims)} need {len(slices)} panels, and there is room for "
             f"{_MOST_PANELS if ax is None else 1}. Choose values first, as in sweep.isel({outer[0]}=0)."
         )
-    rows = math.ceil(len(places) / 4)
-    columns = math.ceil(len(places) / rows)
-    figure = plt.figure(figsize=(3.3 * columns + 1, 2.9 * rows + 1), layout="constrained")
-    panels = np.array([figure.add_subplot(rows, columns, index + 1) for index in range(len(places))])
-    for panel, place in zip(panels, places, strict=True):
-        mesh = _map(panel, shown.at(**dict(zip(outer, place, strict=True))), across, up, shown.limits)
-        panel.set_title(wrapped(", ".join(map(setting, outer, place)), panel), fontsize="medium")
+    rows = math.ceil(len(slices) / 4)
+    columns = math.ceil(len(slices) / rows)
+    figure = new_figure((3.3 * columns + 1, 2.9 * rows + 1.2))
+    panels = np.array([figure.add_subplot(rows, columns, index + 1) for index in range(len(slices))])
+    for panel, values in zip(panels, slices, strict=True):
+        mesh = _draw_map(panel, shown.at(**dict(zip(outer, values, strict=True))), across, up, shown.limits)
+        panel.set_title(wrap_title(", ".join(map(format_setting, outer, values)), panel), fontsize="medium")
         panel.tick_params(labelsize="small")
         panel.set_ylabel(panel.get_ylabel() if panel.get_subplotspec().is_first_col() else "")
     figure.colorbar(mesh, ax=panels, label=shown.label)
     figure.suptitle(title, fontsize="medium")
-    shared_legend(figure)
+    add_shared_legend(figure)
     return panels

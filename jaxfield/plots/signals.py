@@ -3,26 +3,29 @@
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from jaxfield.errors import InputError
-from jaxfield.plots.scales import site_ticks
+from jaxfield.plots import time_courses
 from jaxfield.plots.style import (
     BLUE,
     ORANGE,
-    axes,
+    axes_or_new,
     axis_label,
     caption,
-    check_content,
+    escape_math,
     next_colour,
-    plain,
-    wrapped,
+    set_site_ticks,
+    wrap_title,
 )
-from jaxfield.plots.trajectories import chosen_member
+from jaxfield.plots.time_courses import choose_member
 from jaxfield.problem.config import signal_names
+from jaxfield.results.kinds import check_kind
 from jaxfield.results.labels import labels_of
 from jaxfield.stats.intervals import StoppingRule, mean_interval
 from jaxfield.validation import choice, whole_number
 
+# The signals of pairs of sites, with the colour map and the lowest value of each.
 _OF_PAIRS = {"phase_locking": ("viridis", 0), "amplitude_correlation": ("RdBu_r", -1)}
 
 
@@ -42,17 +45,15 @@ def voltages(
     Example:
         jf.plots.voltages(jf.simulate("E", duration=0.2, members=1, signals="voltages"))
     """
-    _check_has(run, "E", "voltages")
-    place, name = _site(run, site)
-    chosen, ax = (
-        run[["E", "I"]].sel(trajectory=chosen_member(run, member)).isel(site=place),
-        axes(ax, (7.0, 2.8)),
-    )
+    _check_has_signal(run, "E", "voltages")
+    index, name = _find_site(run, site)
+    chosen = run[["E", "I"]].sel(trajectory=choose_member(run, member)).isel(site=index)
+    ax = axes_or_new(ax, (7.0, 2.8))
     for variable, colour in (("E", ORANGE), ("I", BLUE)):
         ax.plot(run["sample_time"], chosen[variable], color=colour, linewidth=0.9, label=variable)
     ax.set(xlabel="time (s)", ylabel=f"voltage at {name}", xlim=run["sample_time"].values[[0, -1]])
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set_title(wrapped(caption(run), ax), fontsize="medium")
+    ax.set_title(wrap_title(caption(run), ax), fontsize="medium")
     return ax
 
 
@@ -69,18 +70,18 @@ def power(run: xr.Dataset, site: int | str | None = None, *, ax: Axes | None = N
     Example:
         jf.plots.power(jf.simulate("E", duration=1, signals="power"))
     """
-    _check_has(run, "power", "power")
+    _check_has_signal(run, "power", "power")
     if site is None:
         spectra, name = run["power"].mean("site", skipna=False), "mean of the sites"
     else:
-        place, name = _site(run, site)
-        spectra = run["power"].isel(site=place)
+        index, name = _find_site(run, site)
+        spectra = run["power"].isel(site=index)
     values = spectra.transpose("hertz", "member").values
     present = np.ones(values.shape, bool)
     mean, low, high = mean_interval(
         values, present, StoppingRule.for_width(None, values.shape[1]).alpha(present.sum(-1))
     )
-    ax = axes(ax)
+    ax = axes_or_new(ax)
     colour = next_colour(ax)
     ax.plot(run["hertz"], mean, color=colour, gid="curve", linewidth=1.2, label=name)
     ax.fill_between(
@@ -93,7 +94,7 @@ def power(run: xr.Dataset, site: int | str | None = None, *, ax: Axes | None = N
         xlim=run["hertz"].values[[0, -1]],
     )
     ax.legend(frameon=False, fontsize="small")
-    ax.set_title(wrapped(caption(run), ax), fontsize="medium")
+    ax.set_title(wrap_title(caption(run), ax), fontsize="medium")
     return ax
 
 
@@ -111,30 +112,46 @@ def connectivity(run: xr.Dataset, variable: str = "phase_locking", *, ax: Axes |
         jf.plots.connectivity(jf.simulate("F", duration=1, members=8, signals="phase_locking"))
     """
     variable = choice("variable", variable, _OF_PAIRS)
-    _check_has(run, variable, variable)
-    (colours, least), ax = _OF_PAIRS[variable], axes(ax, (5.6, 4.8))
+    _check_has_signal(run, variable, variable)
+    (colours, least), ax = _OF_PAIRS[variable], axes_or_new(ax, (5.6, 4.8))
     image = ax.imshow(
         run[variable].mean("member", skipna=False), cmap=colours, vmin=least, vmax=1, interpolation="nearest"
     )
     ax.figure.colorbar(image, ax=ax, label=axis_label(run[variable]), shrink=0.8)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_label_text("site")
-        site_ticks(axis, labels_of(run))
-    ax.set_title(wrapped(caption(run), ax), fontsize="medium")
+        set_site_ticks(axis, labels_of(run))
+    ax.set_title(wrap_title(caption(run), ax), fontsize="medium")
     return ax
 
 
-def _check_has(run: xr.Dataset, variable: str, signal: str) -> None:
-    check_content(run, "run")
+def draw_run(run: xr.Dataset, variable: str | None = None, member: int | None = None) -> Figure | Axes:
+    """Draw the figure that suits `variable` of a run: a signal's own, a measure's bands, or the overview."""
+    if variable is None or variable.startswith("p_"):
+        return time_courses.run(run, member)
+    # A measure of the user's, which has a value at each time, may have the name of a signal.
+    if variable not in run or "time" not in run[variable].dims:
+        if variable == "voltages":
+            return voltages(run, member=member)
+        if variable == "power":
+            return power(run)
+        if variable in _OF_PAIRS:
+            return connectivity(run, variable)
+    return time_courses.bands(run, variable)
+
+
+def _check_has_signal(run: xr.Dataset, variable: str, signal: str) -> None:
+    """Refuse anything but a run that was asked for `signal`, and so holds `variable`."""
+    check_kind(run, "run")
     if signal not in signal_names(run.attrs) or variable not in run:
         raise InputError(f"This run has no {signal}. Simulate it with signals={signal!r}.")
 
 
-def _site(run: xr.Dataset, site: int | str) -> tuple[int, str]:
-    """Its place and its name."""
+def _find_site(run: xr.Dataset, site: int | str) -> tuple[int, str]:
+    """Return the index and the printed name of a site, which is given by its number or its label."""
     labels = labels_of(run)
     if isinstance(site, str) and labels:
-        place = labels.index(site if site in labels else choice("site", site, labels))
+        index = labels.index(site if site in labels else choice("site", site, labels))
     else:
-        place = whole_number("site", site, at_least=0, at_most=run.sizes["site"] - 1)
-    return place, plain(labels[place]) if labels else f"site {place}"
+        index = whole_number("site", site, at_least=0, at_most=run.sizes["site"] - 1)
+    return index, escape_math(labels[index]) if labels else f"site {index}"

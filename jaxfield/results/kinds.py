@@ -1,0 +1,123 @@
+"""The kinds of result. Each is declared here once, with its table, its figure and its files.
+
+A new kind of result needs only a row in `KINDS`. `jaxfield.save` then writes its table, and the command
+line draws it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import xarray as xr
+
+from jaxfield.errors import InputError
+from jaxfield.measures.quantities import OF_SIGNALS
+from jaxfield.validation import short_repr
+
+_DIMS_OF_A_STATE = ("site", "slot", "state_slot", "history_slot", "trajectory")
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of result, such as a run or a sweep.
+
+    Attributes:
+        name: What a stored result calls its content.
+        made_by: The public function that returns it.
+        table: Gives the variables of a result that go in its CSV table, which has a row for each
+            combination of their dimensions.
+        figure: The function that draws its usual figure, as "module:function". It is named and not
+            imported, so that saving a result doesn't wait for Matplotlib.
+        figure_options: Which of the keywords `variable` and `member` that function takes.
+        figure_file: The name of that figure in the result's folder, for a kind that has a folder.
+        folder_files: The names of the result itself in that folder.
+        is_difference: Whether its estimates are differences between two other results.
+    """
+
+    name: str
+    made_by: str
+    table: Callable[[xr.Dataset], xr.Dataset]
+    figure: str
+    figure_options: tuple[str, ...] = ()
+    figure_file: str = "figure.png"
+    folder_files: tuple[str, ...] = ("result.nc", "table.csv")
+    is_difference: bool = False
+
+
+def _drop_details(result: xr.Dataset, *dims: str) -> xr.Dataset:
+    """Drop what no table holds (states, signals and the field's definition), and anything along `dims`."""
+    dropped = {*_DIMS_OF_A_STATE, *dims}
+    if "signals_kept" in result.attrs:
+        dropped.update(OF_SIGNALS)
+    return result.drop_dims(dropped, errors="ignore").drop_vars("field_definition", errors="ignore")
+
+
+def _drop_records(result: xr.Dataset) -> xr.Dataset:
+    return _drop_details(result, "time")
+
+
+def _cell_rows(sweep: xr.Dataset) -> xr.Dataset:
+    return _drop_details(sweep, "time", "member")
+
+
+def _member_rows(run: xr.Dataset) -> xr.Dataset:
+    """Keep each member's numbers, and drop the probabilities, which belong to the whole ensemble."""
+    table = _drop_records(run)
+    return table.drop_vars([name for name, x in table.items() if str(name).startswith("p_") and not x.ndim])
+
+
+def _search_rows(boundary: xr.Dataset) -> xr.Dataset:
+    """Keep each search's answer, and drop the values that it tried."""
+    return _drop_details(boundary, "time", boundary.attrs["search"])
+
+
+KINDS = {
+    kind.name: kind
+    for kind in (
+        Kind("run", "simulate", _member_rows, "jaxfield.plots.signals:draw_run", ("variable", "member")),
+        Kind("sweep", "sweep", _cell_rows, "jaxfield.plots:probability", ("variable",), "map.png"),
+        Kind(
+            "boundary",
+            "boundary",
+            _search_rows,
+            "jaxfield.plots:boundary",
+            figure_file="boundary.png",
+            folder_files=("boundary.nc",),
+        ),
+        Kind("tail", "rare", _drop_records, "jaxfield.plots:tail", figure_file="tail.png"),
+        Kind(
+            "comparison",
+            "compare",
+            _drop_records,
+            "jaxfield.plots:probability",
+            ("variable",),
+            is_difference=True,
+        ),
+        Kind("survival", "survival", _drop_details, "jaxfield.plots:survival"),
+        Kind("calibration", "calibrate", _drop_records, "jaxfield.plots:calibration"),
+    )
+}
+
+
+def kind_of(result: xr.Dataset) -> Kind:
+    """Return the kind of a result."""
+    return check_kind(result, *KINDS, user="This")
+
+
+def check_kind(result: object, *names: str, user: str = "This figure") -> Kind:
+    """Return the kind of `result`, which must be one of `names`. The error says that `user` needs it."""
+    found = result.attrs.get("content") if isinstance(result, xr.Dataset) else None
+    if found not in names:
+        raise InputError(
+            f"{user} needs a {' or a '.join(names)}, got {found or short_repr(result)}. "
+            f"Give a result of {KINDS[names[0]].made_by}."
+        )
+    return KINDS[found]
+
+
+def describe_cutoffs(result: xr.Dataset) -> str:
+    """Say how a result's members were judged, as in "entropy cut-off = 0.4, ceiling = 10000".
+
+    The text is empty for a result that records neither.
+    """
+    titles = {"entropy_cutoff": "entropy cut-off", "ceiling": "ceiling"}
+    return ", ".join(f"{titles[name]} = {result.attrs[name]:.12g}" for name in titles if name in result.attrs)
