@@ -1,34 +1,26 @@
-"""The application, and the form of its commands' help."""
+"""The Typer application: how a command is registered, lays out its help, and reports errors."""
 
 import inspect
-from pathlib import Path
-from typing import Annotated, Any
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Annotated, Any, NoReturn
 
 import typer
-from typer import Argument, Option
 from typer.core import TyperCommand
 
 import jaxfield as jf
+from jaxfield.cli.flags import Flag
+from jaxfield.errors import InputError
 
-Study = Annotated[
-    Path | None, Argument(metavar="STUDY.toml", help="A file of these flags. Flags override it.")
-]
-_OWN_HEADING = "Options"
+if TYPE_CHECKING:
+    from jaxfield.cli.arguments import Options
 
-
-class GroupedHelp(TyperCommand):
-    """A command whose flags are listed under their headings."""
-
-    def format_options(self, ctx: Any, formatter: Any) -> None:
-        sections: dict[str, list[tuple[str, str]]] = {}
-        for parameter in self.get_params(ctx):
-            usual = "Arguments" if parameter.param_type_name == "argument" else _OWN_HEADING
-            if record := parameter.get_help_record(ctx):
-                sections.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
-        for heading, records in sections.items():
-            with formatter.section(heading):
-                formatter.write_dl(records)
-
+Command = Callable[["Options"], None]
 
 app = typer.Typer(
     add_completion=False,
@@ -47,14 +39,96 @@ def _show_version(asked: bool) -> None:
 
 @app.callback()
 def jaxfield(
-    version: Annotated[bool, Option("--version", callback=_show_version, help="Show the version.")] = False,
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
 ) -> None:
     """Simulate ensembles of a stochastic neural field, and estimate the probability that a pattern forms."""
 
 
-def command(function: Any) -> Any:
-    """Register a command. Its docstring has a summary and then an example, with which its help begins."""
-    summary, _, rest = inspect.cleandoc(function.__doc__).partition("\n\n")
-    example, _, details = rest.partition("\n\n")
-    text = f"\b\n{example}\n\n{summary} {details}" if example else summary
-    return app.command(cls=GroupedHelp, help=text, short_help=summary)(function)
+def command(flags: Mapping[str, Flag]) -> Callable[[Command], Command]:
+    """Return a decorator that registers a function as the command of its name, with these flags.
+
+    The function is called with the `Options` that the user gave. Its docstring is the command's help, and
+    has up to three paragraphs: a summary, an example, and details. The help begins with the example.
+    """
+
+    def register(function: Command) -> Command:
+        def invoke(**values: object) -> None:
+            with _report_errors():
+                from jaxfield.cli.arguments import Options
+
+                function(Options.read(flags, values))
+
+        # Typer learns a command's flags from its signature.
+        invoke.__dict__["__signature__"] = inspect.Signature([_parameter(flag) for flag in flags.values()])
+        summary, _, rest = inspect.cleandoc(function.__doc__ or "").partition("\n\n")
+        example, _, details = rest.partition("\n\n")
+        text = f"\b\n{example}\n\n{summary} {details}" if example else summary
+        app.command(function.__name__, cls=_GroupedHelp, help=text, short_help=summary)(invoke)
+        return function
+
+    return register
+
+
+def _parameter(flag: Flag) -> inspect.Parameter:
+    """Describe a flag as Typer expects. Its value is None when it isn't given."""
+    if flag.is_positional:
+        declaration = typer.Argument(metavar=flag.metavar, help=flag.help)
+    else:
+        declaration = typer.Option(
+            *flag.spellings,
+            metavar=flag.metavar or None,
+            help=flag.help,
+            show_default=False,
+            parser=flag.syntax.convert,
+            rich_help_panel=flag.heading,
+        )
+    annotation = Annotated[flag.syntax.type | None, declaration]  # type: ignore[name-defined]
+    return inspect.Parameter(flag.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+
+
+class _GroupedHelp(TyperCommand):
+    """A command whose help lists its flags under their headings."""
+
+    def format_options(self, ctx: Any, formatter: Any) -> None:
+        sections: dict[str, list[tuple[str, str]]] = {}
+        for parameter in self.get_params(ctx):
+            usual = "Arguments" if parameter.param_type_name == "argument" else "Options"
+            if record := parameter.get_help_record(ctx):
+                sections.setdefault(getattr(parameter, "rich_help_panel", None) or usual, []).append(record)
+        for heading, records in sections.items():
+            with formatter.section(heading):
+                formatter.write_dl(records)
+
+
+@contextmanager
+def _report_errors() -> Iterator[None]:
+    """Give one line and an exit code in place of a traceback. SIGTERM, as from SLURM, acts like Ctrl-C."""
+    os.environ["MPLBACKEND"] = "agg"
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    earlier = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_main_thread else None
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            yield
+    except InputError as error:
+        _stop(f"error: {error}", error, 2)
+    except BrokenPipeError:
+        raise
+    except (OSError, MemoryError) as error:
+        _stop(f"error: {str(error) or 'Out of memory.'}", error, 1)
+    except KeyboardInterrupt as error:
+        _stop("Stopped.", error, 130)
+    finally:
+        if earlier is not None:
+            signal.signal(signal.SIGTERM, earlier)
+
+
+def _show_warning(message: Warning | str, *where: object, **_: object) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _stop(message: str, error: BaseException, code: int) -> NoReturn:
+    print(message, *getattr(error, "__notes__", ()), file=sys.stderr)
+    raise typer.Exit(code)

@@ -1,4 +1,4 @@
-"""Proving that this machine's device computes the model correctly."""
+"""The checks of `jaxfield check`, which prove that this machine's device computes the model correctly."""
 
 import math
 import time
@@ -33,14 +33,15 @@ _MOST_PRODUCT_ERROR = 3e-6
 
 
 class Finding(NamedTuple):
-    """The outcome of one check."""
+    """The outcome of one check, with the numbers behind it as `detail`."""
 
     title: str
     has_passed: bool
     detail: str
 
 
-def _generator() -> Iterator[Finding]:
+def _check_generator() -> Iterator[Finding]:
+    """Compare the random number generator with its published known answers."""
     answers = [
         tuple(map(int, jax.jit(noise.threefry)(np.array(key, np.uint32), *np.array(counter, np.uint32))))
         for key, counter, _ in _KNOWN_ANSWERS
@@ -49,7 +50,8 @@ def _generator() -> Iterator[Finding]:
     yield Finding("random numbers", right == len(answers), f"{right} of {len(answers)} known answers")
 
 
-def _product() -> Iterator[Finding]:
+def _check_product() -> Iterator[Finding]:
+    """Compare the coupling's matrix product with NumPy's in float64, which exposes TF32 arithmetic."""
     field = jf.Field.ring("A")
     values = np.random.default_rng(0).normal(size=(_MEMBERS, field.sites)).astype(np.float32)
     found = jax.jit(lambda operator, x: operator(x))(operators.coupling_operator(field, "float32"), values)
@@ -58,41 +60,49 @@ def _product() -> Iterator[Finding]:
     yield Finding("matrix product", error <= _MOST_PRODUCT_ERROR, f"relative error {error:.1e}")
 
 
-def _agreement(
-    title: str, samples: ArrayLike, expected: float, its_error: float = 0, bias: float = 0
+def _compare_mean(
+    title: str, samples: ArrayLike, expected: float, expected_error: float = 0, bias: float = 0
 ) -> Finding:
+    """Compare the samples' mean with `expected`, allowing for both standard errors and a known `bias`."""
     sample = np.asarray(samples, float)
-    allowed = _ERRORS_ALLOWED * math.hypot(sample.std(ddof=1) / math.sqrt(sample.size), its_error) + bias
+    allowed = _ERRORS_ALLOWED * math.hypot(sample.std(ddof=1) / math.sqrt(sample.size), expected_error) + bias
     detail = f"{sample.mean():.4f}, expected {expected:.4f} ± {allowed:.4f}"
     return Finding(title, bool(abs(sample.mean() - expected) <= allowed), detail)
 
 
-def _closed_form() -> Iterator[Finding]:
+def _check_closed_form() -> Iterator[Finding]:
+    """Compare a linear field's stationary power with its closed form."""
     field, bound = jf.Field.ring("A"), -40.0
     run = jf.simulate(field, jf.static, bound=bound, members=_MEMBERS, progress=False)
     # Each mode is an Ornstein-Uhlenbeck process.
     decays = field.delta_for(bound) + field.pair.damping - np.linalg.eigvalsh(field.matrix)
     power = (field.pair.noise_matrix**2).sum() * np.mean(1 / (2 * decays))
-    yield _agreement("linear field's power", (run["final_amplitude"] ** 2).mean("site"), power)
+    yield _compare_mean("linear field's power", (run["final_amplitude"] ** 2).mean("site"), power)
 
 
-def _ensembles() -> Iterator[Finding]:
+def _check_ensembles() -> Iterator[Finding]:
+    """Compare gated ensembles with those of a separate implementation."""
     for scheme, gate, threshold, amplitude, entropy, biases in _ENSEMBLES:
         run = jf.simulate(
             "A", gate, bound=-1e-3, threshold=threshold, scheme=scheme, members=_MEMBERS, progress=False
         )
         title = f"{scheme}, {gate}, z* = {threshold}"
-        yield _agreement(
+        yield _compare_mean(
             f"{title}: log amplitude", np.log10(run["final_median_amplitude"]), *amplitude, biases[0]
         )
-        yield _agreement(f"{title}: entropy", run["entropy"][:, -1], *entropy, biases[1])
+        yield _compare_mean(f"{title}: entropy", run["entropy"][:, -1], *entropy, biases[1])
 
 
-CHECKS: tuple[Callable[[], Iterator[Finding]], ...] = (_generator, _product, _closed_form, _ensembles)
+CHECKS: tuple[Callable[[], Iterator[Finding]], ...] = (
+    _check_generator,
+    _check_product,
+    _check_closed_form,
+    _check_ensembles,
+)
 
 
-def findings() -> Iterator[Finding]:
-    """Each check, as it ends."""
+def run_checks() -> Iterator[Finding]:
+    """Run the checks, and yield what each has found as soon as it ends."""
     for check in CHECKS:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*still clearly growing")
@@ -100,12 +110,12 @@ def findings() -> Iterator[Finding]:
         yield from found
 
 
-def site_steps_a_second() -> float:
-    """Of a `published` sweep that is large enough to fill the device, without its compiling."""
+def measure_speed() -> float:
+    """Return the site-steps a second of a `published` sweep that fills the device, once it is compiled."""
     side, members = (8, 32) if jax.default_backend() == "cpu" else (17, 128)
     axes = {"delta": np.linspace(120, 140, side).tolist(), "threshold": np.linspace(100, 200, side).tolist()}
 
-    def timed(duration: float) -> float:
+    def time_sweep(duration: float) -> float:
         start = time.perf_counter()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*still clearly growing")
@@ -120,5 +130,5 @@ def site_steps_a_second() -> float:
             )  # type: ignore[arg-type]
         return grid["late_entropy"].size * 100 * duration / grid.attrs["dt"] / (time.perf_counter() - start)
 
-    timed(0.05)
-    return timed(0.15)
+    time_sweep(0.05)
+    return time_sweep(0.15)

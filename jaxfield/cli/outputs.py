@@ -1,67 +1,97 @@
-"""The files that the commands write, checked before any computing."""
+"""The files that the commands write. Each is checked before any computing, and none is lost unasked."""
 
+import hashlib
 import io
-import json
+import pkgutil
+import re
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
+import xarray as xr
 
 import jaxfield as jf
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
-)
+from jaxfield.cli.arguments import Options
+from jaxfield.errors import InputError, ResultWarning, StorageWarning, warn
+from jaxfield.results.kinds import kind_of
 from jaxfield.storage.writing import check_writable, write_whole
-from jaxfield.validation import as_path, switch
+from jaxfield.validation import switch
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_LONGEST_DESCRIPTION = 100
 
 
 @contextmanager
-def result_file(given: dict[str, Any]) -> Iterator[Callable[[Any], None]]:
-    """Take --out and --overwrite out of `given`, check them, and yield the function that saves."""
-    overwrite = switch("overwrite", given.pop("overwrite", False))
-    if "out" not in given:
+def result_file(options: Options) -> Iterator[Callable[[xr.Dataset], None]]:
+    """Check --out, and yield the function that saves a result there. Without --out, that does nothing.
+
+    A file is replaced only with --overwrite, or by the command that made it. If the same command now gives
+    other numbers, or another job has written the file meanwhile, the earlier result is kept beside it.
+    """
+    overwrite = switch("overwrite", options.given.get("overwrite", False))
+    path = options.out
+    if path is None:
         yield lambda result: None
         return
-    path = as_path("out", given.pop("out"))
-    deciding = {name: given[name] for name in sorted(given) if name != "progress"}
-    command = json.dumps(deciding, ensure_ascii=False, default=str)
     if path.is_dir():
         raise InputError(
             f"--out must be a file, and {path} is a folder. Give a name such as {path / 'run.nc'}."
         )
-    if path.exists() and path.stat().st_size and not overwrite:
-        same = False
-        # A file that the command reads may have changed since.
-        if ".py:" not in command.lower() and not given.keys() & {
-            "start",
-            "coupling",
-            "detuning",
-            "path",
-            "a",
-        }:
-            with suppress(InputError):
-                same = jf.load(path).attrs.get("command") == command
-        if not same:
-            raise InputError(f"{path} holds other results. Choose another --out, or add --overwrite.")
+    existed = _has_content(path)
+    if existed and not overwrite and not _is_from_the_same_command(path, options):
+        raise InputError(f"{path} holds other results. Choose another --out, or add --overwrite.")
     check_writable(path.parent)
-    yield lambda result: jf.save(result.assign_attrs(command=command), path, overwrite=True)
+
+    def save(result: xr.Dataset) -> None:
+        if not overwrite and _has_content(path) and not _holds_the_same_data(path, result):
+            _keep_a_copy(path)
+        jf.save(result.assign_attrs(command=options.to_json()), path, overwrite=True)
+
+    yield save
+    if existed:
+        print(f"Replaced the earlier {path}")
     print(f"Saved {path}")
 
 
+def _has_content(path: Path) -> bool:
+    return path.is_file() and path.stat().st_size > 0
+
+
+def _is_from_the_same_command(path: Path, options: Options) -> bool:
+    with suppress(InputError):
+        return not options.reads_a_file and jf.load(path).attrs.get("command") == options.to_json()
+    return False
+
+
+def _holds_the_same_data(path: Path, result: xr.Dataset) -> bool:
+    with suppress(InputError):
+        return jf.load(path).equals(result)
+    return False
+
+
+def _keep_a_copy(path: Path) -> None:
+    """Copy a file that is about to be replaced to a name with its checksum, and say so."""
+    content = path.read_bytes()
+    copy = path.with_stem(f"{path.stem}-{hashlib.sha256(content).hexdigest()[:8]}")
+    write_whole(copy, content)
+    warn(f"{path} held something else, which is kept as {copy}.", StorageWarning)
+
+
 @contextmanager
-def progress_folder(given: dict[str, Any]) -> Iterator[Path | None]:
-    """A folder beside --out for an unfinished fit, which goes once the result is saved."""
-    if "out" not in given:
+def progress_folder(out: Path | None) -> Iterator[Path | None]:
+    """Yield a folder beside `out` for an unfinished fit. It is removed once the result has been saved."""
+    if out is None:
         yield None
         return
     from jaxfield.calibration.checkpoint import PROGRESS
 
-    folder = Path(f"{as_path('out', given['out'])}.progress")
+    folder = Path(f"{out}.progress")
     try:
         yield folder
         (folder / PROGRESS).unlink(missing_ok=True)
@@ -70,17 +100,55 @@ def progress_folder(given: dict[str, Any]) -> Iterator[Path | None]:
             folder.rmdir()
 
 
-def finish_folder(result: Any, out: Any, saved: list[str], figure: str) -> None:
-    """Say what was saved, and draw the result there."""
-    if out is None:
+def finish_folder(result: xr.Dataset, folder: Path | None) -> None:
+    """Say what the public function saved in `folder`, and draw the result there."""
+    if folder is None:
         print("Nothing was saved. Add --out FOLDER to keep the result and draw it.")
         return
-    folder = as_path("out", out)
-    print(f"Saved {' and '.join(str(folder / name) for name in saved)}")
+    kind = kind_of(result)
+    print(f"Saved {' and '.join(str(folder / name) for name in kind.folder_files)}")
+    path = folder / kind.figure_file
     try:
-        save_figure(figure_of(result), folder / figure)
+        save_figure(draw_result(result, {}), path)
     except InputError as error:
-        warn(f"No {Path(figure).stem} was drawn. {error}", ResultWarning)
+        warn(f"No {path.stem} was drawn. {error}", ResultWarning)
+
+
+def draw_result(result: xr.Dataset, choices: Mapping[str, object]) -> "Figure":
+    """Draw the usual figure of a result's kind, with those of `choices` that this figure takes."""
+    kind = kind_of(result)
+    keywords = {name: choices[name] for name in kind.figure_options if name in choices}
+    # A plot returns a figure, its axes, or an array of its panels. Each of them knows the figure.
+    return np.ravel(pkgutil.resolve_name(kind.figure)(result, **keywords))[0].figure
+
+
+def draw_beside(
+    result: xr.Dataset, source: Path, choices: Mapping[str, object], at: Mapping[str, object]
+) -> None:
+    """Draw a result beside its file or in its folder, under a name that says what the figure shows.
+
+    The name holds the variable, the member and the slice `at`, as in "map-p_pattern-delta=120.png".
+    """
+    kind = kind_of(result)
+    if not source.is_dir():
+        folder, words = source.parent, [source.stem]
+    elif "search_looks" in result.attrs:
+        # A boundary's folder loads as a sweep of the values that its search tried.
+        folder, words = source, ["search"]
+    else:
+        folder, words = source, [Path(kind.figure_file).stem]
+    if source.is_dir() and not np.all(result.get("finished", True)):
+        words.append("unfinished")
+    details = []
+    for name in kind.figure_options:
+        if name in choices:
+            details.append(str(choices[name]) if name == "variable" else f"{name}={choices[name]}")
+    details += [f"{name}={at[name]}" for name in sorted(at)]
+    if details:
+        words.append(re.sub(r"[^\w=.+-]+", "_", "-".join(details))[:_LONGEST_DESCRIPTION])
+    path = folder / f"{'-'.join(words)}.png"
+    check_figure_file(path)
+    save_figure(draw_result(result, choices), path, keep_earlier=True)
 
 
 def check_figure_file(path: Path) -> None:
@@ -92,65 +160,24 @@ def check_figure_file(path: Path) -> None:
     check_writable(path.parent)
 
 
-def save_figure(figure: Any, path: Path) -> None:
-    """Write the figure whole, close it, and say where it is."""
+def save_figure(figure: "Figure", path: Path, *, keep_earlier: bool = False) -> None:
+    """Write the figure, close it, and say where it is. With `keep_earlier`, another picture there is kept."""
     from matplotlib import pyplot
 
     content = io.BytesIO()
     figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
     pyplot.close(figure)
+    if keep_earlier and _has_content(path) and path.read_bytes() != content.getvalue():
+        _keep_a_copy(path)
     write_whole(path, content.getbuffer())
     print(f"Drew {path}")
 
 
-def save_animation(run: Any, member: int | None, path: Path) -> None:
-    """Write a torus's phases as a GIF."""
+def save_animation(run: xr.Dataset, member: int | None, path: Path) -> None:
+    """Write the phases of one member of a torus as a GIF."""
     check_writable(path.parent)
     with tempfile.TemporaryDirectory() as folder:
         film = Path(folder, "film.gif")
         jf.plots.animation(run, member=member).save(film, writer="pillow", dpi=80)
         write_whole(path, film.read_bytes())
     print(f"Drew {path}")
-
-
-def figure_of(result: Any, variable: str | None = None, member: int | None = None) -> Any:
-    """The usual figure for a result."""
-    if result.attrs["content"] == "run":
-        return _figure_of_run(result, variable, member)
-    if result.attrs["content"] == "calibration":
-        return jf.plots.calibration(result)
-    if result.attrs["content"] == "boundary":
-        return jf.plots.boundary(result).figure
-    if result.attrs["content"] == "tail":
-        return jf.plots.tail(result).figure
-    if result.attrs["content"] == "survival":
-        return jf.plots.survival(result).figure
-    drawn = jf.plots.probability(result, variable)
-    return (drawn[0] if hasattr(drawn, "shape") else drawn).figure
-
-
-def _figure_of_run(run: Any, variable: str | None, member: int | None) -> Any:
-    if variable is None or variable.startswith("p_"):
-        return jf.plots.run(run, member)
-    signals = {
-        "voltages": lambda: jf.plots.voltages(run, member=member),
-        "power": lambda: jf.plots.power(run),
-        "phase_locking": lambda: jf.plots.connectivity(run, variable),
-        "amplitude_correlation": lambda: jf.plots.connectivity(run, variable),
-    }
-    is_a_signal = variable in signals and "time" not in getattr(run.get(variable), "dims", ())
-    return (signals[variable]() if is_a_signal else jf.plots.bands(run, variable)).figure
-
-
-def figure_of_fields(fields: list[jf.Field]) -> Any:
-    """The fields' couplings beside their spectra."""
-    from matplotlib import pyplot
-
-    # Rings share their axes, but each sheet is an image.
-    rows = len(fields) if len(fields[0].shape) == 2 else 1
-    figure, panels = pyplot.subplots(rows, 2, figsize=(11, 4.4 * rows), squeeze=False, layout="constrained")
-    for place, field in enumerate(fields):
-        left, right = panels[place % rows]
-        jf.plots.kernel(field, ax=left)
-        jf.plots.spectrum(field, ax=right)
-    return figure

@@ -1,6 +1,10 @@
-"""What the commands print."""
+"""What the commands print: a report of each kind of result, as aligned text."""
 
+import itertools
+import math
 import platform
+from collections.abc import Mapping
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
 from importlib import metadata
 
 import jax
@@ -8,149 +12,275 @@ import numpy as np
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.cli.tables import aligned, estimates, fits_a_grid, grid, listing, plain, text_of
 from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
 from jaxfield.problem.config import own_measure_names, summaries
+from jaxfield.results.kinds import describe_cutoffs
 from jaxfield.results.labels import event_definitions, has_a_network, leading_probability
 from jaxfield.validation import choice
 
+_MOST_ROWS, _WIDEST_LINE, _MOST_DIGITS = 200, 132, 15
 _ORDER_OF_SITES = "Entropy, order and P(pattern) depend on the order of the sites. Synchrony does not."
+_ABOUT_BRACKETS = "The brackets hold 95 % intervals."
+# An array of text, with the shape of a result's cells.
+Column = np.ndarray
 
 
-def _probabilities(result: xr.Dataset) -> dict[str, str]:
-    """The title of each. A network's synchrony is first, and the user's are last."""
-    titles = PROBABILITIES | {f"p_{name}": f"P({name})" for name in event_definitions(result)}
-    first = [leading_probability(result)] if has_a_network(result) else []
-    return {name: titles[name] for name in (*first, *titles) if name in result}
+def run_report(run: xr.Dataset) -> str:
+    """List the ensemble's probabilities, and the measures of its median member."""
+    lines = {"members": f"{run.sizes['member']}, of which {int(run['escaped'].sum())} escaped"}
+    for name, title in _probability_titles(run).items():
+        lines[title] = _interval_column(run, name).item()
+    for name in _main_measures(run):
+        lines[name] = f"{np.median(run[name]):.4g} (median member)"
+    return _format_list(run, lines)
 
 
-def _heading(result: xr.Dataset) -> str:
-    fixed = [f"{name} {text_of(value.item())}" for name, value in result.coords.items() if value.ndim == 0]
-    first = "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}"
-    lines = [first.format(**result.attrs), ", ".join(fixed), _ORDER_OF_SITES * has_a_network(result)]
-    return "\n".join(filter(None, lines))
+def replay_report(run: xr.Dataset) -> str:
+    """List the replayed member's measures, and say whether they match the stored ones."""
+    lines = {
+        "member": str(run["member"].item()),
+        "matches the stored one": "yes" if run.attrs["matched"] else "NO",
+    }
+    return _format_list(run, lines | {name: f"{run[name].item():.4g}" for name in _main_measures(run)})
 
 
-def of_fields(fields: list[jf.Field]) -> str:
-    """A row for each field."""
+def calibration_report(fit: "jf.Calibration") -> str:
+    """List the fitted values, and what fresh members did with them."""
+    lines = {f"fitted {name}": _format_value(value) for name, value in fit.params.items()}
+    for name in ("median_amplitude", "order", "inhibition_spent", *PROBABILITIES):
+        lines[PROBABILITIES.get(name, name)] = _interval_column(fit.check, name).item()
+    return f"{_format_list(fit.history, lines)}\n{fit.verdict} {_ABOUT_BRACKETS}"
+
+
+def sweep_report(sweep: xr.Dataset, *, whole: bool) -> str:
+    """Tabulate each probability, as a grid for two axes. Unless `whole`, a long table is cut short."""
+    members, growing = sweep["members"], sweep["still_growing"].values
+    titles = _probability_titles(sweep)
+    if not _fits_a_grid(members, whole=whole):
+        columns = {"members": _value_column(members)}
+        columns |= {title: _interval_column(sweep, name) for name, title in titles.items()}
+        columns[""] = np.where(growing, "still growing", "")
+        return _join_parts(_heading(sweep), _format_rows(members, columns, whole=whole))
+    parts = [_format_grid(members, titles[name], _interval_column(sweep, name, 2)) for name in titles]
+    if members.min() < members.max():
+        parts.append(_format_grid(members, "members", _value_column(members)))
+    else:
+        parts.insert(0, f"{int(members.max()):,} members in each cell")
+    if growing.any():
+        parts.append(_format_grid(members, "still growing", np.where(growing, "yes", "-")))
+    return _join_parts(_heading(sweep), *parts)
+
+
+def outcome_report(result: xr.Dataset) -> str:
+    """Report the probabilities of anything that has members: a single ensemble, or one in each cell."""
+    return sweep_report(result, whole=False) if "members" in result else run_report(result)
+
+
+def boundary_report(found: xr.Dataset) -> str:
+    """Tabulate the answer of each search."""
+    title = "{search} where {variable} = {level:g}".format(**found.attrs)
+    columns = {title: _interval_column(found, "boundary", 4, "g"), "status": _value_column(found["status"])}
+    return _join_parts(_heading(found), _format_rows(found["status"], columns))
+
+
+def tail_report(tail: xr.Dataset) -> str:
+    """Tabulate the rare event's probability in each cell."""
+    name = tail.attrs["rare_variable"]
+    columns = {name: _interval_column(tail, name, 2, "e")}
+    columns |= {each: _value_column(tail[each]) for each in ("populations", "status")}
+    return _join_parts(_heading(tail), _format_rows(tail["status"], columns))
+
+
+def comparison_report(result: xr.Dataset, variable: str | None) -> str:
+    """Tabulate the differences in each probability, or in `variable` alone."""
+    known = [str(name) for name in result.data_vars if f"{name}_low" in result]
+    chosen = [choice("variable", variable, known)] if variable else [x for x in known if x.startswith("p_")]
+    columns = {}
+    for name in chosen:
+        digits, notation = (2, "f") if name.startswith("p_") else (3, "g")
+        columns[name] = _interval_column(result, name, digits, notation, sign="+")
+    sides = f"({result.attrs['a'] or 'A'}) − ({result.attrs['b'] or 'B'})"
+    cells, heading = result["paired"], "\n".join([sides, *_notes_on_outcomes(result)])
+    if _fits_a_grid(cells, whole=False):
+        return _join_parts(heading, *(_format_grid(cells, name, column) for name, column in columns.items()))
+    return _join_parts(heading, _format_rows(cells, columns))
+
+
+def survival_report(shares: xr.Dataset) -> str:
+    """Tabulate the shares after each quarter of the run."""
+    columns = {}
+    for quarter in (1, 2, 3, 4):
+        moment = shares.isel(time=quarter * (shares.sizes["time"] - 1) // 4)
+        columns[f"by {moment['time'].item():.4g} s"] = _interval_column(moment, "share", 2)
+    return _join_parts(_heading(shares), _format_rows(shares["share"].isel(time=0), columns))
+
+
+def field_report(fields: list[jf.Field]) -> str:
+    """Tabulate each field's growth rate, fastest wave, norm and frequency."""
     rows = [["field", "sites", "growth rate (1/s)", "fastest wave (cycles)", "‖C‖ (1/s)", "pair (Hz)"]]
     for field in fields:
         wave = np.unravel_index(field.spectrum.argmax(), field.spectrum.shape) if has_waves(field) else "-"
         rates = f"{field.growth_rate:.9g}", ", ".join(map(str, wave)), f"{coupling_norm(field):.4g}"
         rows.append([field.name, str(field.sites), *rates, f"{field.pair.frequency:.3f}"])
-    return aligned(rows)
+    return _align(rows)
 
 
-def _listing(result: xr.Dataset, lines: dict[str, str]) -> str:
-    listed = (f"{title.replace('_', ' '):<23} {text}" for title, text in lines.items())
-    return "\n".join([_heading(result), "", *listed])
+def machine_report() -> str:
+    """List versions and devices, and say what is wrong if a GPU lies unused."""
+    facts = {"jaxfield": jf.__version__, "python": platform.python_version()}
+    facts |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "xarray")}
+    facts |= {"backend": jax.default_backend(), "devices": describe_devices()}
+    facts["memory"] = f"{host_memory() / 1e9:.1f} GB"
+    lines = [f"{name:<10}{text}" for name, text in facts.items()]
+    if problem := unused_gpu():
+        lines += ["", problem]
+    return "\n".join(lines)
 
 
-def _typical(run: xr.Dataset) -> list[str]:
+def _heading(result: xr.Dataset) -> str:
+    """Say how a result was computed and judged, and which of its parameters are fixed."""
+    first = "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}"
+    lines = [first.format(**result.attrs)]
+    if fixed := [f"{name} {_format_value(x.item())}" for name, x in result.coords.items() if x.ndim == 0]:
+        lines.append(", ".join(fixed))
+    return "\n".join([*lines, *_notes_on_outcomes(result)])
+
+
+def _notes_on_outcomes(result: xr.Dataset) -> list[str]:
+    notes = [cutoffs] if (cutoffs := describe_cutoffs(result)) else []
+    if has_a_network(result):
+        notes.append(_ORDER_OF_SITES)
+    return notes
+
+
+def _probability_titles(result: xr.Dataset) -> dict[str, str]:
+    """Return the title of each probability by name. A network's synchrony is first, and the user's last."""
+    titles = PROBABILITIES | {f"p_{name}": f"P({name})" for name in event_definitions(result)}
+    first = [leading_probability(result)] if has_a_network(result) else []
+    return {name: titles[name] for name in (*first, *titles) if name in result}
+
+
+def _main_measures(run: xr.Dataset) -> list[str]:
+    """Name the numbers of a member that are worth printing, with the user's own and those of signals."""
     own = [f"late_{name}" for name in own_measure_names(run.attrs)]
     own += [each.name for each in summaries(run.attrs) if isinstance(each, SignalSummary)]
     return ["late_entropy", "late_order", "late_synchrony", "final_median_amplitude", *own]
 
 
-def of_run(run: xr.Dataset) -> str:
-    """The ensemble's probabilities and typical measures."""
-    lines = {"members": f"{run.sizes['member']}, of which {int(run['escaped'].sum())} escaped"}
-    for name, title in _probabilities(run).items():
-        lines[title] = estimates(run, name)(())
-    for name in _typical(run):
-        lines[name] = f"{np.median(run[name]):.4g} (median member)"
-    return _listing(run, lines)
+# Numbers as text.
 
 
-def of_calibration(fit: "jf.Calibration") -> str:
-    """The fitted values, and what fresh members did with them."""
-    lines = {f"fitted {name}": text_of(value) for name, value in fit.params.items()}
-    for name in ("median_amplitude", "order", "inhibition_spent", *PROBABILITIES):
-        lines[PROBABILITIES.get(name, name)] = estimates(fit.check, name)(())
-    return f"{_listing(fit.history, lines)}\n{fit.verdict} The brackets hold 95 % intervals."
+def format_intervals(
+    estimates: np.ndarray, digits: int = 3, notation: str = "f", sign: str = ""
+) -> list[str]:
+    """Write each row (value, low, high) of `estimates`, of shape (n, 3), as "value [low, high]".
+
+    The ends are rounded outwards, so the printed interval holds the true one. All rows get the same number
+    of digits: `digits`, or more if one of them needs more. `notation` is "f", "e" or "g" and `sign` is "" or
+    "+", as in Python's formats. An interval whose ends are equal is written as "[no spread]".
+    """
+    # Fifteen digits leave out the binary error, which would otherwise round 0.6 down to 0.59.
+    exact = [[Decimal(f"{number:.15g}") for number in row] for row in estimates.tolist()]
+    for row in exact:
+        while digits < _MOST_DIGITS and not _is_resolved(row, _round_outwards(row, digits, notation)):
+            digits += 1
+    texts = []
+    for row in exact:
+        rounded = _round_outwards(row, digits, notation)
+        value, low, high = (f"{float(number):{sign}z.{digits}{notation}}" for number in rounded)
+        texts.append(f"{value} [no spread]" if row[1] == row[2] else f"{value} [{low}, {high}]")
+    return texts
 
 
-def of_replay(run: xr.Dataset) -> str:
-    """The member's numbers."""
-    lines = {
-        "member": str(run["member"].item()),
-        "matches the stored one": "yes" if run.attrs["matched"] else "NO",
-    }
-    return _listing(run, lines | {name: f"{run[name].item():.4g}" for name in _typical(run)})
+def _round_outwards(row: list[Decimal], digits: int, notation: str) -> list[Decimal]:
+    """Round a value to the nearest, its low end down and its high end up."""
+    rounded = []
+    for number, rounding in zip(row, (ROUND_HALF_EVEN, ROUND_FLOOR, ROUND_CEILING), strict=True):
+        if number.is_finite():
+            decimals = {"f": digits, "e": digits - number.adjusted(), "g": digits - 1 - number.adjusted()}
+            with localcontext(prec=400):  # Any float fits.
+                number = number.quantize(Decimal(1).scaleb(-decimals[notation]), rounding)
+        rounded.append(number)
+    return rounded
 
 
-def of_sweep(sweep: xr.Dataset, *, whole: bool) -> str:
-    """Each probability, with 95 % intervals. Unless `whole`, a long table is cut short."""
-    cells, growing = sweep["members"], sweep["still_growing"].values
-    if fits_a_grid(cells, whole=whole):
-        parts = [
-            grid(cells, title, estimates(sweep, name, ".2f")) for name, title in _probabilities(sweep).items()
-        ]
-        if cells.min() < cells.max():
-            parts.append(grid(cells, "members", plain(cells)))
-        else:
-            parts[0] = f"{int(cells.max()):,} members in each cell\n\n{parts[0]}"
-        if growing.any():
-            parts.append(grid(cells, "still growing", lambda place: "yes" if growing[place] else "-"))
-        return _framed(_heading(sweep), *parts)
-    columns = {title: estimates(sweep, name) for name, title in _probabilities(sweep).items()}
-    columns = {"members": plain(cells), **columns, "": lambda place: "still growing" * int(growing[place])}
-    return _framed(_heading(sweep), listing(cells, columns, whole=whole))
+def _is_resolved(exact: list[Decimal], rounded: list[Decimal]) -> bool:
+    """Say whether rounding moved each end by at most a quarter of the width, and kept the value off both."""
+    (value, low, high), (shown, shown_low, shown_high) = exact, rounded
+    if not all(number.is_finite() for number in exact) or low == high:
+        return True
+    if max(low - shown_low, shown_high - high) > (high - low) / 4:
+        return False
+    return shown_low < shown < shown_high or not low < value < high
 
 
-def of_boundary(found: xr.Dataset) -> str:
-    """A row for each search."""
-    title = "{search} where {variable} = {level:g}".format(**found.attrs)
-    columns = {title: estimates(found, "boundary", ".4g"), "status": plain(found["status"])}
-    return _framed(_heading(found), listing(found["status"], columns, whole=True))
+def _interval_column(
+    result: xr.Dataset, name: str, digits: int = 3, notation: str = "f", sign: str = ""
+) -> Column:
+    """Write a variable with its interval in each cell. See `format_intervals`."""
+    estimates = np.stack([result[name + end].values for end in ("", "_low", "_high")], -1).reshape(-1, 3)
+    # A large sweep has few distinct probabilities.
+    distinct, index = np.unique(estimates, axis=0, return_inverse=True)
+    texts = np.array(format_intervals(distinct, digits, notation, sign), object)
+    return texts[index.ravel()].reshape(result[name].shape)
 
 
-def of_tail(tail: xr.Dataset) -> str:
-    """A row for each cell."""
-    name = tail.attrs["rare_variable"]
-    columns = {name: estimates(tail, name, ".2e")} | {
-        each: plain(tail[each]) for each in ("populations", "status")
-    }
-    return _framed(_heading(tail), listing(tail["status"], columns, whole=True))
+def _value_column(variable: xr.DataArray) -> Column:
+    return np.array([_format_value(x) for x in variable.values.ravel()], object).reshape(variable.shape)
 
 
-def of_comparison(result: xr.Dataset, variable: str | None) -> str:
-    """The differences in each probability, or in one variable."""
-    known = [str(name) for name in result.data_vars if f"{name}_low" in result]
-    chosen = (
-        [choice("variable", variable, known)]
-        if variable
-        else [name for name in known if name.startswith("p_")]
-    )
-    cells, heading = result["paired"], f"({result.attrs['a'] or 'A'}) − ({result.attrs['b'] or 'B'})"
-    columns = {name: estimates(result, name, "+.2f" if name.startswith("p_") else "+.3g") for name in chosen}
-    heading += f"\n{_ORDER_OF_SITES}" * has_a_network(result)
-    if fits_a_grid(cells, whole=False):
-        return _framed(heading, *(grid(cells, name, column) for name, column in columns.items()))
-    return _framed(heading, listing(cells, columns, whole=True))
+def _format_value(value: str | float) -> str:
+    return value if isinstance(value, str) else f"{value:.7g}"
 
 
-def of_survival(shares: xr.Dataset) -> str:
-    """The shares after each quarter of the run."""
-    moments = (shares.isel(time=quarter * (shares.sizes["time"] - 1) // 4) for quarter in (1, 2, 3, 4))
-    columns = {f"by {each['time'].item():.4g} s": estimates(each, "share", ".2f") for each in moments}
-    return _framed(_heading(shares), listing(shares["share"].isel(time=0), columns, whole=True))
+# Layouts.
 
 
-def _framed(*parts: str) -> str:
-    return "\n\n".join(parts) + "\nThe brackets hold 95 % intervals."
+def _align(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
 
-def of_machine() -> str:
-    """Versions and devices, and what is wrong if a GPU lies unused."""
-    lines = {"jaxfield": jf.__version__, "python": platform.python_version()}
-    lines |= {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "xarray")}
-    lines |= {"backend": jax.default_backend(), "devices": describe_devices()}
-    lines["memory"] = f"{host_memory() / 1e9:.1f} GB"
-    problem = unused_gpu()
-    return "\n".join(f"{name:<10}{text}" for name, text in lines.items()) + (
-        f"\n\n{problem}" if problem else ""
-    )
+def _join_parts(*parts: str) -> str:
+    return "\n\n".join(parts) + f"\n{_ABOUT_BRACKETS}"
+
+
+def _format_list(result: xr.Dataset, lines: Mapping[str, str]) -> str:
+    """Write the result's heading, and then a line for each title and its text."""
+    listed = (f"{title.replace('_', ' '):<23} {text}" for title, text in lines.items())
+    return "\n".join([_heading(result), "", *listed])
+
+
+def _format_rows(cells: xr.DataArray, columns: Mapping[str, Column], *, whole: bool = True) -> str:
+    """Write a row for each of `cells`, which gives the axes. Unless `whole`, a long table is cut short."""
+    axes = [_value_column(cells[dim]) for dim in cells.dims]
+    rows = [[*map(str, cells.dims), *columns]]
+    for index in itertools.islice(np.ndindex(cells.shape), None if whole else _MOST_ROWS):
+        values = [axis[along] for axis, along in zip(axes, index, strict=True)]
+        rows.append([*values, *(column[index] for column in columns.values())])
+    if left_out := cells.size + 1 - len(rows):
+        return f"{_align(rows)}\n… and {left_out:,} more cells, in the saved table."
+    return _align(rows)
+
+
+def _fits_a_grid(cells: xr.DataArray, *, whole: bool) -> bool:
+    """Say whether there are two axes, and not too many cells to show."""
+    return cells.ndim == 2 and min(cells.shape) > 1 and (whole or cells.size <= 2 * _MOST_ROWS)
+
+
+def _format_grid(cells: xr.DataArray, title: str, texts: Column) -> str:
+    """Write `texts` with the first axis down and the second across, in as many parts as the width needs."""
+    if len(set(texts.ravel())) == 1:
+        return f"{title}\n{texts[0, 0]} in every cell"
+    down, across = (_value_column(cells[dim]) for dim in cells.dims)
+    row_names = ["{} \\ {}".format(*cells.dims), *down]
+    body = np.vstack([across, texts])
+    column_width = 2 + max(map(len, body.ravel()))
+    columns_that_fit = max(1, (_WIDEST_LINE - max(map(len, row_names))) // column_width)
+    parts = []
+    for part in np.array_split(body, math.ceil(len(across) / columns_that_fit), axis=1):
+        parts.append(_align([[name, *row] for name, row in zip(row_names, part, strict=True)]))
+    return f"{title}\n" + "\n\n".join(parts)

@@ -143,7 +143,8 @@ def test_devices():
 
 
 def test_help_does_not_wait_for_jax():
-    script = "import sys, atexit; atexit.register(lambda: print('jax' in sys.modules))"
+    heavy = "{'jax', 'numpy', 'xarray', 'matplotlib'}"
+    script = f"import sys, atexit; atexit.register(lambda: print(bool({heavy} & sys.modules.keys())))"
     script += "; from jaxfield.cli import main; main()"
     printed = python("-c", script, "sweep", "--help")
     assert "--ci-width" in printed
