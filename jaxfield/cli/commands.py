@@ -95,7 +95,9 @@ def calibrate(options: "Options") -> None:
     from jaxfield.cli import outputs, reports
 
     with outputs.progress_folder(options.out) as folder, outputs.result_file(options) as save:
-        fit = jf.calibrate(**{"inhibition": "none"} | options.keywords(), out=folder)
+        keywords = options.keywords()
+        keywords.setdefault("inhibition", "none")
+        fit = jf.calibrate(**keywords, out=folder)
         save(fit.to_dataset())
         print(reports.calibration_report(fit))
     if fit.met is False:

@@ -137,8 +137,8 @@ def draw_beside(
         folder, words = source, ["search"]
     else:
         folder, words = source, [Path(kind.figure_file).stem]
-    if source.is_dir() and not np.all(result.get("finished", True)):
-        words.append("unfinished")
+        if not np.all(result.get("finished", True)):
+            words.append("unfinished")
     details = []
     for name in kind.figure_options:
         if name in choices:

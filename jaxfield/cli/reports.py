@@ -52,6 +52,7 @@ def calibration_report(fit: "jf.Calibration") -> str:
     lines = {f"fitted {name}": _format_value(value) for name, value in fit.params.items()}
     for name in ("median_amplitude", "order", "inhibition_spent", *PROBABILITIES):
         lines[PROBABILITIES.get(name, name)] = _interval_column(fit.check, name).item()
+    lines["judged with"] = describe_cutoffs(fit.check)
     return f"{_format_list(fit.history, lines)}\n{fit.verdict} {_ABOUT_BRACKETS}"
 
 
@@ -260,7 +261,7 @@ def _format_rows(cells: xr.DataArray, columns: Mapping[str, Column], *, whole: b
     rows = [[*map(str, cells.dims), *columns]]
     for index in itertools.islice(np.ndindex(cells.shape), None if whole else _MOST_ROWS):
         values = [axis[along] for axis, along in zip(axes, index, strict=True)]
-        rows.append([*values, *(column[index] for column in columns.values())])
+        rows.append([*values, *(column.item(index) for column in columns.values())])
     if left_out := cells.size + 1 - len(rows):
         return f"{_align(rows)}\n… and {left_out:,} more cells, in the saved table."
     return _align(rows)

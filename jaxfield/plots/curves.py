@@ -21,6 +21,7 @@ from jaxfield.plots.style import (
     add_shared_legend,
     axes_or_new,
     axis_label,
+    caption,
     format_setting,
     is_text,
     legend_entries,
@@ -120,7 +121,7 @@ def _matching_curve(
     The probability that an event doesn't happen, p_not_NAME, is taken from the sweep's p_NAME.
     """
     check_kind(sweep, "sweep")
-    if variable not in sweep and (whole := variable.recell("p_not_", "p_")) in sweep:
+    if variable not in sweep and (whole := variable.replace("p_not_", "p_")) in sweep:
         ends = {"": "", "_low": "_high", "_high": "_low"}
         sweep = sweep.assign({variable + end: 1 - sweep[whole + other] for end, other in ends.items()})
     try:
@@ -216,6 +217,6 @@ def calibration(fit: Any) -> Figure:
         if 0 < 30 * fit[name].min() < fit[name].max():
             ax.set_yscale("log")
     outcome = {1: "aim met", 0: "aim not met"}.get(fit.attrs.get("met"), "own loss")
-    figure.suptitle(f"{outcome_caption(fit)}: {outcome}", fontsize="medium")
+    figure.suptitle(f"{caption(fit)}: {outcome}", fontsize="medium")
     add_shared_legend(figure)
     return figure

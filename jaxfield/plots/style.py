@@ -24,7 +24,7 @@ from jaxfield.results.labels import parameter_names
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, ORANGE, GREY = *COLOURS[:2], "#666666"
 _REAL_TEXT = {"pdf.fonttype": 42, "ps.fonttype": 42, "svg.fonttype": "none"}
-_CHARACTERS_TO_AN_INCH, _LEGEND_CHARACTERS_TO_AN_INCH = 14, 13
+_CHARACTERS_TO_AN_INCH, _WIDEST_LEGEND_LABEL = 13, 28
 _SYMBOLS = {"delta": "δ", "bound": "Λ*", "threshold": "z*", "start_amplitude": "start amplitude"}
 _MOST_TICKS, _SITE_LABELS_TO_AN_INCH = 9, 7
 # About what fits across a panel, and beside one.
@@ -63,7 +63,7 @@ def next_colour(ax: Axes) -> str:
 
 def legend_entries(*panels: Axes) -> dict[str, Artist]:
     """Return one handle for each distinct label on these axes."""
-    entries = {}
+    entries: dict[str, Artist] = {}
     for ax in panels:
         handles, labels = ax.get_legend_handles_labels()
         entries.update(zip(labels, handles, strict=True))
@@ -83,7 +83,7 @@ def add_legend_below(ax: Axes) -> float:
     # The ticks' labels may be tall, so the legend hangs from the axis's own label.
     drop = (ax.xaxis.label.get_window_extent().y0 - ax.bbox.y0) / figure.dpi
     anchor = ax.transAxes + ScaledTranslation(0, drop, figure.dpi_scale_trans)
-    characters = max(int(ax.bbox.width / figure.dpi * _LEGEND_CHARACTERS_TO_AN_INCH), 16)
+    characters = int(np.clip(ax.bbox.width / figure.dpi * _CHARACTERS_TO_AN_INCH, 16, _WIDEST_LEGEND_LABEL))
     labels = [textwrap.fill(label, characters) for label in entries]
     for columns in (3, 2, 1):
         legend = ax.legend(

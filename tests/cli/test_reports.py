@@ -77,9 +77,9 @@ def test_each_figure_has_a_name_of_its_own(command):
         "users-gate --variable p_pattern": "users-gate/map-p_pattern.png",
         "users-gate --at delta=120": "users-gate/map-delta=120.png",
         "boundary/boundary.nc": "boundary/boundary.png",
+        "boundary": "boundary/search.png",
     }.items():
         assert command(f"plot {line}").endswith(f"Drew {Path(name)}\n")
-    assert "search" in command("plot boundary").splitlines()[-1]
     assert not Path("boundary/map.png").exists()
 
 

@@ -34,6 +34,7 @@ def crowded_map():
     sweep = stored("users-gate/result.nc").assign_coords(delta=[100.0, 140.0])
     sweep["still_growing"][0] = True
     edge = stored("boundary/boundary.nc").drop_vars("delta")
+    edge = edge.assign(boundary=2.8, boundary_low=2.5, boundary_high=3.3)
     return sweep, xr.concat([edge, edge], sweep["delta"], data_vars="all")
 
 
@@ -76,6 +77,13 @@ def test_a_page_of_a_users_pdf_is_encoded_for_the_fonts_that_the_file_embeds():
     # Type 3 fonts have one byte for each character, and TrueType fonts two.
     assert b"/Type3" in content.getvalue()
     assert b"\x00s\x00i" not in content.getvalue()
+
+
+@pytest.mark.filterwarnings("ignore:.*other settings")
+def test_a_sweep_under_a_tail_gives_the_probability_that_its_event_does_not_happen():
+    sweep = stored("users-gate").sel(threshold=5)
+    sweep["p_bounded"][:] = [0.25, 0.5]
+    assert jf.plots.tail(tail_with_an_axis(), sweep).lines[1].get_ydata().tolist() == [0.75, 0.5]
 
 
 @pytest.mark.filterwarnings("ignore:.*other settings")
