@@ -5,8 +5,9 @@ A line may begin with a key, which is the site's number or label. The lines may 
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.readers.matrices import match_labels, order_by_label
@@ -24,6 +25,8 @@ from jaxfield.validation import short_repr
 _MOST_BYTES = 10**7
 _PADDING = "\t;, "
 _COORDINATES = 3
+_COMMENT = re.compile(r"# |% |```|sep=.?$")
+_TITLE_OF_HERTZ = re.compile(r"hz|hertz|detuning", re.IGNORECASE)
 _WITH_A_DECIMAL_COMMA = re.compile(r"[-+−]?\d+,\d+([eE][-+]?\d+)?")
 # From the likeliest. "Label" comes late, since in an atlas it is often the number.
 _TITLES_OF_NAMES = (
@@ -33,10 +36,30 @@ _TITLES_OF_NAMES = (
 )
 
 
+class _Column(NamedTuple):
+    """A column's title, which may be blank, and its cell for each site."""
+
+    title: str
+    cells: list[str]
+
+    @property
+    def is_numeric(self) -> bool:
+        """Whether most of the cells are numbers. One bad cell doesn't make a column text."""
+        return 2 * sum(map(looks_like_a_number, self.cells)) > len(self.cells)
+
+
 def read_labels(path: Path, sites: int) -> list[str]:
     """A name for each site, in the order of the sites, without any number or coordinates on its line."""
-    header, lines = _read_lines(path, sites)
-    if found := _split_labels(header, lines):
+
+    def has_a_key_or_coordinates(line: str) -> bool:
+        numeric = _numeric_words(line)
+        return any(numeric[:1]) or sum(numeric) >= _COORDINATES
+
+    header, lines = _read_lines(path, sites, is_entry=has_a_key_or_coordinates)
+    columns = _split_columns(header, lines, DELIMITERS.removesuffix(" "))
+    found = _choose_label_column(columns) if columns else None
+    found = found or _split_spaced_labels([split_cells(line, " ") for line in lines])
+    if found:
         keys, labels = found
         return [labels[index] for index in _order_by_number(keys) or range(sites)]
     if header is not None:
@@ -50,41 +73,25 @@ def labels_in_centres(text: str) -> list[str]:
     return [re.sub(r"(\s+[-+.\deE]+){3}(\s+None)?$", "", line) for line in lines]
 
 
-def _split_labels(header: str | None, lines: list[str]) -> tuple[list[str], list[str]] | None:
-    """Each line's key, if it has one, and its label. None if each whole line is a label."""
-    for delimiter in DELIMITERS:
-        rows = [split_cells(line, delimiter) for line in lines]
-        if min(map(len, rows)) < 2:
-            continue
-        if delimiter == " ":
-            return _split_spaced_labels(rows)
-        if len(set(map(len, rows))) == 1:
-            titles = split_cells(header or "", delimiter)
-            if found := _choose_label_column(titles, [list(column) for column in zip(*rows, strict=True)]):
-                return found
-    return None
-
-
-def _choose_label_column(titles: list[str], columns: list[list[str]]) -> tuple[list[str], list[str]] | None:
-    """The keys and the labels among a table's columns, or None if these are labels that hold a delimiter."""
-    is_numeric = [all(map(looks_like_a_number, column)) for column in columns]
-    texts = [column for column, numeric in zip(columns, is_numeric, strict=True) if not numeric]
-    keys = columns[0] if _order_by_number(columns[0]) else []
-    if len(titles) == len(columns):
-        for pattern in _TITLES_OF_NAMES:
-            for title, column, numeric in zip(titles, columns, is_numeric, strict=True):
-                if re.fullmatch(pattern, title.lower()) and not (numeric and texts):
-                    return keys, column
+def _choose_label_column(columns: list[_Column]) -> tuple[list[str], list[str]] | None:
+    """The keys, if any, and the labels among the columns. None if these are labels that hold a delimiter."""
+    # An atlas may call its areas 1, 2 and 3a.
+    texts = [column for column in columns if not all(map(looks_like_a_number, column.cells))]
+    keys = columns[0].cells if _order_by_number(columns[0].cells) else []
+    for pattern in _TITLES_OF_NAMES:
+        for column in texts or columns:
+            if re.fullmatch(pattern, column.title.lower()):
+                return keys, column.cells
     if keys and len(columns) == 2:
-        return keys, columns[1]
+        return keys, columns[1].cells
     if not texts:
-        return ([], columns[0]) if len(columns) > _COORDINATES else None
-    if not keys and sum(is_numeric) < 2:
+        return ([], columns[0].cells) if len(columns) > _COORDINATES else None
+    if not keys and len(columns) - len(texts) < 2:
         return None
+    if len(set(texts[0].cells)) == len(texts[0].cells):
+        return keys, texts[0].cells
     # A name may need its hemisphere, which is in a column of its own.
-    if len(set(texts[0])) == len(texts[0]):
-        return keys, texts[0]
-    return keys, [" ".join(cells) for cells in zip(*texts, strict=True)]
+    return keys, [" ".join(cells) for cells in zip(*(column.cells for column in texts), strict=True)]
 
 
 def _split_spaced_labels(rows: list[list[str]]) -> tuple[list[str], list[str]] | None:
@@ -93,6 +100,8 @@ def _split_spaced_labels(rows: list[list[str]]) -> tuple[list[str], list[str]] |
     def numbers_at_start(words: list[str]) -> int:
         return next((count for count, word in enumerate(words) if not looks_like_a_number(word)), len(words))
 
+    if min(map(len, rows)) < 2:
+        return None
     # Some of TVB's files end each line with "None".
     if all(row[-1] == "None" for row in rows):
         rows = [row[:-1] for row in rows]
@@ -115,13 +124,15 @@ def _split_spaced_labels(rows: list[list[str]]) -> tuple[list[str], list[str]] |
 
 def read_numbers(path: Path, sites: int, labels: Sequence[str] | None) -> list[float]:
     """A number for each site, in the order of the sites, which have these `labels`."""
-    header, lines = _read_lines(path, sites)
-    pairs = None if _has_decimal_commas(path, header, lines) else _split_pairs(lines)
-    cells = [cell for _, cell in pairs] if pairs else [_unquote(line) for line in lines]
+    header, lines = _read_lines(path, sites, is_entry=lambda line: any(_numeric_words(line)))
+    columns = None if _has_decimal_commas(path, header, lines) else _split_columns(header, lines)
+    keys, cells = None, [_unquote(line) for line in lines]
+    if columns:
+        keys, cells = _choose_number_column(path, columns, labels)
     # The decimal mark is told from the cells after the first.
     rows = [Row(number, ["", cell]) for number, cell in enumerate(cells, 1 if header is None else 2)]
     reader = CellReader(str(path), number_parser(str(path), rows, None))
-    if header is not None and not pairs and reader.is_number(header):
+    if header is not None and not columns and reader.is_number(header):
         raise InputError(
             f"{path} has {sites + 1:,} numbers, and the field {sites:,} sites. Give one for each."
         )
@@ -131,38 +142,79 @@ def read_numbers(path: Path, sites: int, labels: Sequence[str] | None) -> list[f
                 f"In {path}, entry {entry} is {short_repr(cell)}, which is not a finite number. Give each "
                 "site a line with one number, perhaps after its label."
             )
-    order: Sequence[int] = range(sites)
-    if pairs:
-        keys = [key for key, _ in pairs]
-        order = match_labels(keys, labels or ()) or _order_by_number(keys) or ()
-        order = order or order_by_label(str(path), keys, labels)
-    return [reader.parse(cells[index]) for index in order]
+    if keys is None:
+        return [reader.parse(cell) for cell in cells]
+    order = match_labels(keys, labels or ()) or _order_by_number(keys)
+    return [reader.parse(cells[index]) for index in order or order_by_label(str(path), keys, labels)]
 
 
-def _read_lines(path: Path, sites: int) -> tuple[str | None, list[str]]:
-    """The header, which is a first line too many, and a line for each site. Comments are passed over."""
+def _split_columns(
+    header: str | None, lines: list[str], delimiters: str = DELIMITERS
+) -> list[_Column] | None:
+    """The columns, if one delimiter gives every line the same number of cells, and at least two."""
+    for delimiter in delimiters:
+        rows = [split_cells(line, delimiter) for line in lines]
+        if delimiter == " " and len({len(row) for row in rows}) > 1 and min(map(len, rows)) > 1:
+            # Some of the labels are several words.
+            rows = [[" ".join(row[:-1]), row[-1]] for row in rows]
+        if len({len(row) for row in rows}) == 1 and len(rows[0]) > 1:
+            titles = split_cells(header or "", delimiter)
+            if len(titles) != len(rows[0]):
+                titles = [""] * len(rows[0])
+            return [_Column(title, [row[index] for row in rows]) for index, title in enumerate(titles)]
+    return None
+
+
+def _choose_number_column(
+    path: Path, columns: list[_Column], labels: Sequence[str] | None
+) -> tuple[list[str] | None, list[str]]:
+    """The keys, if a column has any, and the values. Several columns that could be the values are refused."""
+    first = columns[0]
+    if len(columns) == 2 and (columns[1].is_numeric or not first.is_numeric or _order_by_number(first.cells)):
+        return first.cells, columns[1].cells
+    keys = [column for column in columns if match_labels(column.cells, labels or ())]
+    if _order_by_number(first.cells):
+        keys.append(first)
+    values = [column for column in columns if column.is_numeric and column not in keys]
+    values = [column for column in values if _TITLE_OF_HERTZ.search(column.title)] or values
+    if len(values) != 1:
+        raise InputError(
+            f"{path} has {len(values)} columns that could be the numbers. Give each site a line with one "
+            "number, perhaps after its label, or call the right column 'Hz'."
+        )
+    keys += [column for column in columns if not column.is_numeric]
+    return (keys[0].cells if keys else None), values[0].cells
+
+
+def _numeric_words(line: str) -> list[bool]:
+    """Whether each word of a line is a number, whatever delimiter lies between them."""
+    return [looks_like_a_number(word) for word in re.findall(r'[^\s;|,"]+', line)]
+
+
+def _read_lines(path: Path, sites: int, is_entry: Callable[[str], bool]) -> tuple[str | None, list[str]]:
+    """The header, if there is one, and a line for each site. Comments are passed over.
+
+    A first line too many is the header. More are titles only if `is_entry` tells them from the sites' lines.
+    """
     text = read_text(path, _MOST_BYTES, otherwise="cp1252")
     stripped = (line.rstrip(_PADDING).lstrip(" ") for line in text.split("\n"))
-    lines = [line for line in stripped if line and not line.lstrip(_PADDING).startswith("# ")]
-    if len(lines) not in (sites, sites + 1):
+    lines = [line for line in stripped if line and not _COMMENT.match(line.lstrip(_PADDING))]
+    if len(lines) == 1 < sites:
+        # MATLAB saves a vector in one line.
+        splits = (split_cells(lines[0], delimiter) for delimiter in DELIMITERS)
+        lines = next((cells for cells in splits if len(cells) == sites), lines)
+    above, entries = lines[:-sites], lines[-sites:]
+    has_titles = all(map(is_entry, entries)) and not any(map(is_entry, above))
+    if len(entries) < sites or (len(above) > 1 and not has_titles):
         raise InputError(
             f"{path} has {len(lines):,} lines, and the field {sites:,} sites. Give a line for each."
         )
     # The header keeps an empty first cell, which shows that there are two columns.
-    return (lines[0] if len(lines) > sites else None), [line.lstrip(_PADDING) for line in lines[-sites:]]
+    return (above[-1] if above else None), [line.lstrip(_PADDING) for line in entries]
 
 
 def _unquote(text: str) -> str:
     return ",".join(split_cells(text, ",")) if text.startswith('"') else text
-
-
-def _split_pairs(lines: list[str]) -> list[tuple[str, str]] | None:
-    """Each line's two cells, if one delimiter gives every line two."""
-    for delimiter in DELIMITERS:
-        rows = [split_cells(line, delimiter) for line in lines]
-        if all(len(row) == 2 for row in rows):
-            return [(key, value) for key, value in rows]
-    return None
 
 
 def _has_decimal_commas(path: Path, header: str | None, lines: list[str]) -> bool:

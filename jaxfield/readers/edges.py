@@ -28,6 +28,7 @@ _SOURCE = re.compile(rf"({_OF_A_SITE} ?)*(source|src|from|pre|origin|sender|send
 _TARGET = re.compile(
     rf"({_OF_A_SITE} ?)*(target|tgt|trg|dst|dest|to|post|destination|receiver|receiving)( ?{_OF_A_SITE})*"
 )
+_EITHER_END = re.compile(rf"({_OF_A_SITE} ?)+[12abij]")
 _WEIGHT = re.compile(r"((edge|link|connection) ?)?(weights?|strength)|w|value|number of fibers")
 _LENGTH = re.compile(r"((tract|fib(er|re)) ?)?(lengths?|distance)( ?mean)?( ?mm)?")
 _IDENTIFIER = re.compile(
@@ -38,6 +39,7 @@ _IDENTIFIER = re.compile(
 # "Synapse number" may name each synapse or count them, so the values have to tell.
 _PERHAPS_AN_IDENTIFIER = re.compile(r".+ (no|nr|num|number|index)|no|nr|edge|link|row|line|record|contact|")
 _OTHER_QUANTITY = re.compile(r"(.* )?(time|timestamp|date|year|delay|type|class|layer|[xyz])")
+_UNIT = re.compile(r"-?|mm|1/s|Hz|a\.u\.|[(\[]\D*[)\]]")
 _FEWEST_SERIAL_NUMBERS = 8
 
 
@@ -235,10 +237,13 @@ def split_edge_table(reader: CellReader, rows: list[Row], comment: Sequence[str]
             break
     else:
         body = rows[next((top for top, row in enumerate(rows) if len(row.cells) > 1), 0) :]
-        if any(map(reader.is_number, body[-1].cells)) and not any(map(reader.is_number, body[0].cells)):
+        starts_with_numbers, ends_with_numbers = (any(map(reader.is_number, body[n].cells)) for n in (0, -1))
+        if (ends_with_numbers and not starts_with_numbers) or _is_a_header_of_ends(body):
             titles, body = body[0].cells, body[1:]
         elif _find_named_ends(comment):
             titles = list(comment)
+    # Files that were joined repeat their header.
+    body = _drop_notes([row for row in body if row.cells != titles])
     # R writes no title above its row names.
     is_one_short = len(titles) > 1 and all(len(row.cells) == len(titles) + 1 for row in body)
     has_row_names = is_one_short and reader.count_upwards([row.cells[0] for row in body])
@@ -248,6 +253,24 @@ def split_edge_table(reader: CellReader, rows: list[Row], comment: Sequence[str]
         return EdgeTable(titles, body, ends, has_named_ends=True)
     ends = (1, 2) if _starts_with_identifiers(reader, titles, body) else (0, 1)
     return EdgeTable(titles, body, ends, has_named_ends=False)
+
+
+def _is_a_header_of_ends(rows: list[Row]) -> bool:
+    """Whether the first row starts like "Neuron 1, Neuron 2", and the sites below are not named so."""
+
+    def looks_like_titles(row: Row) -> list[bool]:
+        return [_is_titled(_EITHER_END, row.cell(column)) for column in (0, 1)]
+
+    return all(looks_like_titles(rows[0])) and not any(any(looks_like_titles(row)) for row in rows[1:])
+
+
+def _drop_notes(body: list[Row]) -> list[Row]:
+    """The rows without one of units at the top, or footnotes at the bottom, which are phrases in one cell."""
+    if body and all(_UNIT.fullmatch(cell) for cell in body[0].cells) and len(body[0].cells) > 2:
+        body = body[1:]
+    while body and len(body[-1].cells) == 1 and ": " in body[-1].cells[0]:
+        body = body[:-1]
+    return body
 
 
 def _starts_with_identifiers(reader: CellReader, titles: list[str], body: list[Row]) -> bool:
@@ -272,6 +295,9 @@ def holds_edges(reader: CellReader, table: EdgeTable, options: ReadOptions) -> b
     if not body or any(len(row.cells) < 2 for row in body):
         return False
     ends = [row.cell(end) for row in body for end in table.ends]
+    end_titles = [title for column, title in enumerate(table.titles) if column in table.ends]
+    if end_titles == ["i", "j"] and all(map(_is_whole, ends)):
+        return True
     width = max(len(row.cells) for row in body)
     if 2 * sum(map(reader.is_number, ends)) < len(ends) and all(ends):
         # Names at both ends, unless there are two columns of labels before a square of numbers.
@@ -350,6 +376,7 @@ def _check_edge_rows(reader: CellReader, table: EdgeTable) -> None:
     """Refuse a row that lacks an end, or whose cells have slipped out of their columns."""
     if not table.body:
         raise InputError(f"{reader.file_name} holds no edges. Give a source and a target in each row.")
+    reader.refuse_totals(table.body[-1], table.body[-1].cells[0])
     narrowest = min(len(row.cells) for row in table.body)
     usual = max(3, len(table.titles) if len(table.titles) > 2 else narrowest)
     for row in table.body:

@@ -18,13 +18,12 @@ from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.readers.edges import MOST_TITLE_ROWS, is_identifier_title
 from jaxfield.readers.matrices import MOST_NETWORK_SITES, check_size, check_square, match_labels
 from jaxfield.readers.reading import Network
-from jaxfield.readers.text import CellReader, Row, first_filled
+from jaxfield.readers.text import TOTAL, CellReader, Row, first_filled
 from jaxfield.validation import short_repr
 
 # A few rows and columns may be titles and labels.
 MOST_WITH_LABELS = MOST_NETWORK_SITES + 32
 _MOST_LABEL_COLUMNS = 4
-_TOTAL = re.compile(r"((grand|row|column) )?(totals?|sums?|means?|averages?)", re.IGNORECASE)
 
 
 class _Block(NamedTuple):
@@ -53,8 +52,8 @@ def read_labelled_matrix(reader: CellReader, rows: list[Row]) -> Network | None:
     if block is None:
         return None
     check_size(f"The table in {reader.file_name}", (len(block.sites), len(block.sites)))
-    _refuse_totals(reader, [block.sites[site] for site in block.row_sites], block.body[-1])
-    if _TOTAL.fullmatch(last := block.sites[block.column_sites[-1]]):
+    reader.refuse_totals(block.body[-1], block.sites[block.row_sites[-1]])
+    if TOTAL.fullmatch(last := block.sites[block.column_sites[-1]]):
         raise InputError(f"{reader.file_name} has a {last!r} column. Remove it.")
     matrix = np.zeros((len(block.sites), len(block.sites)))
     matrix[np.ix_(block.row_sites, block.column_sites)] = _block_weights(reader, block)
@@ -323,18 +322,13 @@ def _split_labels(reader: CellReader, header: list[str], body: list[Row]) -> tup
 
 def _check_labels(reader: CellReader, labels: list[str], header: list[str], last: Row) -> None:
     """Refuse a row of totals, and labels that repeat so that the columns can't be matched to the rows."""
-    _refuse_totals(reader, labels, last)
+    reader.refuse_totals(last, labels[-1])
     names = header[-len(labels) :]
     if names != labels and sorted(names) == sorted(labels):
         raise InputError(
             f"In {reader.file_name}, the columns are in another order than the rows, and their labels don't "
             "tell which is which. Sort both the same way, or give each site a name of its own."
         )
-
-
-def _refuse_totals(reader: CellReader, labels: list[str], last: Row) -> None:
-    if _TOTAL.fullmatch(labels[-1]):
-        raise InputError(f"In {reader.file_name}, {reader.locate(last)} is a {labels[-1]!r} row. Remove it.")
 
 
 def _refuse_ragged(reader: CellReader, body: list[Row]) -> None:

@@ -1,5 +1,6 @@
 """Checks of a coupling matrix, from a file or an array, and the matching of its labels to the sites'."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -115,8 +116,9 @@ def label_text(label: object) -> str:
 
 def match_labels(labels: Sequence[object], order: Sequence[object]) -> list[int] | None:
     """The index in `labels` of each of `order`, or None unless they are the same distinct names."""
-    indices = {label_text(label): index for index, label in enumerate(labels)}
-    wanted = [label_text(label) for label in order]
+    # macOS stores an accent as a character of its own.
+    indices = {unicodedata.normalize("NFC", label_text(label)): index for index, label in enumerate(labels)}
+    wanted = [unicodedata.normalize("NFC", label_text(label)) for label in order]
     is_same = len(indices) == len(labels) == len(order) and indices.keys() == set(wanted)
     return [indices[label] for label in wanted] if is_same else None
 

@@ -31,7 +31,7 @@ from jaxfield.validation import choice
 _EDGE_LIST_SUFFIXES = (".edgelist", ".edges", ".ncol")
 _LINES_SAMPLED, _CHARACTERS_SAMPLED = 12, 4000
 # A spreadsheet's #DIV/0! or #N/A is a bad cell, not a comment.
-_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|sep=.?$)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|```|sep=.?$)")
 # A matrix as NumPy prints it or as MATLAB takes it, and what surrounds the numbers there
 _STARTS_A_LITERAL = re.compile(r"\s*(\w+\s*=\s*)?\[+\s*([-+.\d]|$)")
 _BRACKETS = re.compile(r"^\s*(\w+\s*=\s*)?\[+|\]+[,;]?\s*$|;\s*$")

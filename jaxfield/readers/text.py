@@ -26,10 +26,13 @@ _BYTE_ORDER_MARKS = (
 )
 # From the one that is least likely to occur inside a cell.
 DELIMITERS = "\t;|, "
+TOTAL = re.compile(r"((grand|row|column) )?(totals?|sums?|means?|averages?)", re.IGNORECASE)
 _LOOKS_LIKE_A_NUMBER = re.compile(r"[-+−–]?[.,]?\d+([.,]\d+)*\.?([eEdD]?[-+−]\d+|[eEdD]\d+)?")
 _FORTRAN_EXPONENT = re.compile(r"[dD](?=[-+]?\d+$)|(?<=\.\d)(?=[-+]\d{3}$)|(?<=\d\d)(?=[-+]\d{3}$)")
 _THOUSANDS = {mark: re.compile(rf"[-+−–]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _GROUPING_SPACE = re.compile(r"(?<=\d)[ \u00a0\u202f'’](?=\d{3}(\D|$))")
+# As East Asian keyboards type them. `float` reads the digits already.
+_FULL_WIDTH = str.maketrans("＋－．", "+-.")
 
 
 def read_text(path: Path, most_bytes: int, *, otherwise: str = "utf-8") -> str:
@@ -88,7 +91,16 @@ def split_cells(line: str, delimiter: str) -> list[str]:
 
 def detect_delimiter(lines: Sequence[str]) -> str:
     """The delimiter that splits these lines of a matrix or an edge list into the cleanest cells."""
-    return max(DELIMITERS, key=lambda delimiter: sum(_score_split(line, delimiter) for line in lines))
+
+    def total_score(delimiter: str) -> float:
+        widths = [len(split_cells(line, delimiter)) for line in lines]
+        # A line that is as wide as no other is likely to be a title.
+        weights = [1 if widths.count(width) > 1 else 0.1 for width in widths]
+        return sum(
+            weight * _score_split(line, delimiter) for line, weight in zip(lines, weights, strict=True)
+        )
+
+    return max(DELIMITERS, key=total_score)
 
 
 def _score_split(line: str, delimiter: str) -> float:
@@ -101,10 +113,14 @@ def _score_split(line: str, delimiter: str) -> float:
     is_number = [looks_like_a_number(cell) for cell in cells]
     if len(cells) < 2 or is_number == [False, True]:
         return 0
-    likelier = set(DELIMITERS.partition(delimiter)[0])
+    likelier = {'"', *DELIMITERS.partition(delimiter)[0]}
     names = [cell for cell, numeric in zip(cells, is_number, strict=True) if not numeric]
-    if delimiter == " " and "\t" in line.strip():
-        names = []
+    # Between tabs, spaces separate cells only where they separate numbers. "Area 4" is one name.
+    between_tabs = line.strip().split("\t")
+    if delimiter == " " and len(between_tabs) > 1:
+        numbers_in_each = [sum(map(looks_like_a_number, cell.split())) for cell in between_tabs]
+        if max(numbers_in_each) < 2:
+            return 1e-4
     clean_names = sum(likelier.isdisjoint(name) or f'"{name}"' in line for name in names)
     score = (sum(is_number) + clean_names / 2) / len(cells)
     # A line without numbers is often a title. It decides only in a list of named edges that has no weights.
@@ -151,6 +167,7 @@ def number_parser(file_name: str, rows: Sequence[Row], delimiter: str | None) ->
             return float(cell)
         except ValueError:
             cell = _GROUPING_SPACE.sub("", cell.replace("−", "-").replace("–", "-"))
+            cell = cell.translate(_FULL_WIDTH)
             return float(_FORTRAN_EXPONENT.sub("e", cell))
 
     return parse
@@ -222,6 +239,11 @@ class CellReader:
     def count_upwards(self, cells: Sequence[str]) -> bool:
         """Whether the cells are 0, 1, 2, … or 1, 2, 3, …, as numbers that name rows or columns are."""
         return all(map(self.is_number, cells)) and is_counting([self.parse(cell) for cell in cells])
+
+    def refuse_totals(self, row: Row, label: str) -> None:
+        """Refuse a row whose label says that it sums up the others."""
+        if TOTAL.fullmatch(label):
+            raise InputError(f"In {self.file_name}, {self.locate(row)} is a {label!r} row. Remove it.")
 
     def number(self, row: Row, column: int) -> float:
         """The finite number in a cell. Anything else is refused, with its row and column."""

@@ -49,6 +49,8 @@ def test_labels_alone_or_after_a_number(saved):
         ("a,1\nb,x\nc,3", "entry 2"),
         ("1\n2\n3\n4", "4 numbers"),
         ("1\n2", "2 lines"),
+        ("a,1\nb,2\nc,3\nd,4\ne,5", "5 lines"),
+        ("a,1,7\nb,2,8\nc,3,9", "2 columns that could be"),
     ],
 )
 def test_bad_numbers_are_refused(text, words, saved):
@@ -90,3 +92,21 @@ def test_labels_keep_the_numbers_that_belong_to_them(saved):
 def test_a_header_says_which_column_has_the_labels(saved):
     text = "index\tcolor\tname\tlabel\n2\t#aa0000\tV2\t1002\n1\t#00bb00\tV1\t1001\n"
     assert read_labels(saved(text), 2) == ["V1", "V2"]
+
+
+@pytest.mark.parametrize(
+    "above", ["", "sep=,\n", "```csv\n", "Natural frequencies,,\n,,\n", "Pilot\nsite,value,other\n"]
+)
+def test_numbers_among_other_columns_and_under_titles(above, saved):
+    frame = HERTZ.iloc[SHUFFLED].rename_axis("region").reset_index()
+    for table in (frame[["Hz", "region"]], frame.assign(note="ok"), frame.assign(volume=[7, 9, 8, 6])):
+        for index in (False, True):
+            assert read_numbers(saved(above + table.to_csv(index=index)), 4, NAMES) == HERTZ.tolist()
+    assert read_labels(saved(above + pd.Series(NAMES, name="name").to_csv()), 4) == NAMES
+
+
+def test_one_line_and_labels_of_several_words(saved):
+    assert read_numbers(saved("1.5 -2 3\n"), 3, None) == [1.5, -2, 3]
+    assert read_labels(saved("V1,Area 4,MT\n"), 3) == ["V1", "Area 4", "MT"]
+    assert read_numbers(saved("Area 4 1.5\nV1 -2\n"), 2, ["V1", "Area 4"]) == [-2, 1.5]
+    assert read_numbers(saved("e\u0301,1.5\nV1,-2\n"), 2, ["V1", "é"]) == [-2, 1.5]

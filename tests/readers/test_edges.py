@@ -93,3 +93,19 @@ def test_advice_names_the_callers_own_argument(content, saved):
         jf.Field.from_file(saved(content), part)
     with pytest.raises(jf.InputError, match=" name="):
         jf.read_matrix(saved(content), part)
+
+
+def test_units_a_footnote_and_a_code_fence_are_passed_over(saved):
+    header, body = EDGES.to_csv(index=False).split("\n", 1)
+    assert_array_equal(jf.read_matrix(saved(f"```\n{header}\n-,-,(a.u.)\n{body}Note: pilot\n```\n")), MATRIX)
+
+
+def test_headers_and_totals_are_no_edges(saved):
+    ends = EDGES[["from", "to"]]
+    for text in (
+        ends.to_csv(index=False, header=["Neuron 1", "Neuron 2"]),
+        ends[:2].to_csv(index=False) + ends[2:].to_csv(index=False),
+    ):
+        assert_array_equal(jf.read_matrix(saved(text)), MATRIX > 0)
+    with pytest.raises(jf.InputError, match="line 4 is a 'Total' row"):
+        jf.read_matrix(saved("from,to,weight\n1,2,5\n2,1,4\nTotal,3,9\n"))

@@ -101,3 +101,12 @@ def test_labels_on_the_right_without_a_header(saved):
 def test_faults_are_named(content, words, saved):
     with pytest.raises(jf.InputError, match=words):
         jf.read_matrix(saved(content))
+
+
+@pytest.mark.parametrize("delimiter", "\t,;|")
+def test_a_label_may_be_a_word_and_a_number(delimiter, saved):
+    names = [f"Area {number}" for number in range(5)]
+    text = "Weights of rat 12\n" + pd.DataFrame(MATRIX, names, names).to_csv(sep=delimiter)
+    field = jf.Field.from_file(saved(text))
+    assert_array_equal(field.matrix, MATRIX)
+    assert field.labels == tuple(names)
