@@ -1,3 +1,5 @@
+"""Settings and fixtures that all the tests share."""
+
 import os
 import shutil
 import tempfile
@@ -27,6 +29,7 @@ def close_figures():
 
 @pytest.fixture
 def float64():
+    """Compute in 64 bits, as a user of the pure layer would choose to."""
     from jaxfield.precision import computing_in
 
     with computing_in("float64"):
@@ -50,6 +53,7 @@ def computed(monkeypatch):
 
 @pytest.fixture
 def compilations():
+    """A list that gains an entry for each program that JAX compiles."""
     names = []
 
     def listener(event, seconds, **details):

@@ -1,5 +1,6 @@
 """The examples in the README, the manual and the docstrings run, and the public names are all documented."""
 
+import ast
 import inspect
 import re
 import textwrap
@@ -43,6 +44,10 @@ def example_of(value):
     return textwrap.dedent(inspect.getdoc(value).partition("Example:\n")[2])
 
 
+def names_in(tree):
+    return {node.id for node in ast.walk(tree) if isinstance(node, ast.Name)}
+
+
 def public_values():
     values = [getattr(jf.plots if "." in name else jf, name.rpartition(".")[2]) for name in NAMES]
     return [
@@ -58,14 +63,20 @@ def public_values():
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_docstrings_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    scope, done = {"__name__": __name__}, set()
+    scope, done, results = {"__name__": __name__}, set(), {}
     exec(blocks(REFERENCE, "python")[0], scope)
+    modules = set(scope)
     for value in public_values():
-        # Several begin with the same long call.
-        for statement in re.split(r"\n(?=(?!except)\w)", example_of(value)):
-            if not (statement in done and statement.startswith(("fit =", "tail ="))):
-                exec(statement, scope)
-            done.add(statement)
+        for statement in ast.parse(example_of(value)).body:
+            code = ast.unparse(statement)
+            done.add(code)
+            if code in results:
+                scope |= results[code]
+                continue
+            exec(code, scope)
+            # Several examples begin with the same long call. One that reads no variable is made only once.
+            if isinstance(statement, ast.Assign) and names_in(statement.value) <= modules:
+                results[code] = {name: scope[name] for name in names_in(statement) - modules}
     assert len(done) > len(NAMES)
 
 

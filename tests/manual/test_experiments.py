@@ -6,7 +6,7 @@ import zipfile
 
 import pytest
 
-from tests.helpers import ROOT, contents, python
+from tests.helpers import ROOT, python
 
 pytestmark = pytest.mark.slow
 
@@ -17,9 +17,10 @@ def test_the_paper_runs_and_resumes(tmp_path):
     assert "claims hold" in printed
     assert {"growth.png", "maps.png", "boxes-published.png"} <= {path.name for path in tmp_path.iterdir()}
     kept = {path: path.stat().st_mtime_ns for path in (tmp_path / "data").glob("*.nc")}
-    claims = contents(tmp_path)[tmp_path / "claims.md"]
-    python("-m", "experiments.paper", "claims", "--quick", "--out", tmp_path)
-    assert (tmp_path / "claims.md").read_bytes() == claims
+    causes = (tmp_path / "causes.md").read_bytes()
+    # One of these parts goes on from sweeps' folders, and the other from saved runs.
+    python("-m", "experiments.paper", "growth", "causes", "--quick", "--out", tmp_path)
+    assert (tmp_path / "causes.md").read_bytes() == causes
     assert kept == {path: path.stat().st_mtime_ns for path in (tmp_path / "data").glob("*.nc")}
 
 
@@ -64,7 +65,9 @@ def test_the_notebook_runs_and_goes_on_after_a_disconnect(tmp_path, monkeypatch)
     (installed / "google").mkdir(parents=True)
     (installed / "google" / "colab.py").write_text(STAND_IN)
     with zipfile.ZipFile(tmp_path / "upload.zip", "w") as archive:
-        for path in (ROOT / "pyproject.toml", ROOT / "README.md", *(ROOT / "jaxfield").rglob("*.py")):
+        # The stub lists the public names, so the package can't be imported without it.
+        sources = [*(ROOT / "jaxfield").rglob("*.py"), *(ROOT / "jaxfield").rglob("*.pyi")]
+        for path in (ROOT / "pyproject.toml", ROOT / "README.md", *sources):
             archive.write(path, path.relative_to(ROOT))
     monkeypatch.delenv("MPLBACKEND", raising=False)  # left behind by the command line's tests
     # pip really installs, but into a folder of its own and with what is already here.
