@@ -122,6 +122,9 @@ def _score_split(line: str, delimiter: str) -> float:
         if max(numbers_in_each) < 2:
             return 1e-4
     clean_names = sum(likelier.isdisjoint(name) or f'"{name}"' in line for name in names)
+    # Spaces make a number and a broken name of "Area 4,Area 6".
+    if delimiter == " " and clean_names < len(names) and sum(is_number) <= len(names):
+        return 1e-4
     score = (sum(is_number) + clean_names / 2) / len(cells)
     # A line without numbers is often a title. It decides only in a list of named edges that has no weights.
     return score if any(is_number) else 1e-3 * (score + 0.1)

@@ -104,6 +104,7 @@ def test_headers_and_totals_are_no_edges(saved):
     ends = EDGES[["from", "to"]]
     for text in (
         ends.to_csv(index=False, header=["Neuron 1", "Neuron 2"]),
+        ends.map(lambda name: f"Area {ord(name)}").to_csv(index=False),
         ends[:2].to_csv(index=False) + ends[2:].to_csv(index=False),
     ):
         assert_array_equal(jf.read_matrix(saved(text)), MATRIX > 0)
