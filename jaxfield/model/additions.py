@@ -44,20 +44,22 @@ class Additions:
         """The numbers that can be changed beside this coupling."""
         return _OF_ANY_FIELD + (OF_A_LATTICE if isinstance(coupling, Lattice) else ())
 
-    def changed(self, changes: Mapping[str, Any], coupling: Coupling) -> "Additions":
+    def with_changes(self, changes: Mapping[str, Any], coupling: Coupling) -> "Additions":
         """With those of `changes` that are additions, checked against the coupling."""
-        labels = _labels("labels", changes["labels"]) if "labels" in changes else self.labels
-        changes = {name: _in_the_sites_order(name, x, labels, coupling.shape) for name, x in changes.items()}
+        labels = _check_labels("labels", changes["labels"]) if "labels" in changes else self.labels
+        changes = {name: _align_with_sites(name, x, labels, coupling.shape) for name, x in changes.items()}
         changes["labels"] = labels
         values = {name: check(name, changes[name]) for name, check in _CHECKS.items() if name in changes}
         if "detuning_scale" in changes:
             detuning = values.get("detuning", self.detuning)
-            values["detuning"] = _scaled(detuning, number("detuning_scale", changes["detuning_scale"]))
+            values["detuning"] = _scale_detuning(
+                detuning, number("detuning_scale", changes["detuning_scale"])
+            )
         if "detuning_shift" in changes:
             detuning = values.get("detuning", self.detuning)
             hertz = detuning.values if isinstance(detuning, Weights) else detuning
             shift = number("detuning_shift", changes["detuning_shift"])
-            values["detuning"] = _detuning("detuning", hertz + shift)
+            values["detuning"] = _check_detuning("detuning", hertz + shift)
         new = replace(self, **values)
         new._check_fit(coupling)
         if values.get("lengths"):
@@ -103,7 +105,7 @@ class Additions:
         return self.detuning.values if isinstance(self.detuning, Weights) else np.array(self.detuning)
 
     @property
-    def mentions(self) -> dict[str, float | str | None]:
+    def values_for_name(self) -> dict[str, float | str | None]:
         """What a field's name says of these."""
         detuning = self.detuning.checksum[:6] if isinstance(self.detuning, Weights) else self.detuning
         return {
@@ -122,7 +124,7 @@ class Additions:
         }
 
     @classmethod
-    def taken_from(cls, plain: dict[str, Any]) -> dict[str, Any]:
+    def pop_from_plain(cls, plain: dict[str, Any]) -> dict[str, Any]:
         """Remove them from a field's plain form, as the changes that would make them."""
         values = {name: plain.pop(name) for name in _CHECKS if name in plain}
         return {
@@ -130,7 +132,7 @@ class Additions:
         }
 
 
-def _in_the_sites_order(name: str, value: Any, labels: tuple[str, ...] | None, shape: tuple[int, ...]) -> Any:
+def _align_with_sites(name: str, value: Any, labels: tuple[str, ...] | None, shape: tuple[int, ...]) -> Any:
     """A table or a series follows its own labels, and a sheet of values must lie as the torus does."""
     if name == "lengths" and value is not None:
         return labelled_matrix(name, value, labels)[0]
@@ -152,13 +154,15 @@ def _warn_of_a_triangle(lengths: NDArray, weights: NDArray) -> None:
         )
 
 
-def _scaled(detuning: float | Weights, factor: float) -> float | Weights:
+def _scale_detuning(detuning: float | Weights, factor: float) -> float | Weights:
     if not detuning:
         raise InputError("detuning_scale is a factor on the detuning, and there is none. Give detuning too.")
-    return _detuning("detuning", factor * (detuning.values if isinstance(detuning, Weights) else detuning))
+    return _check_detuning(
+        "detuning", factor * (detuning.values if isinstance(detuning, Weights) else detuning)
+    )
 
 
-def _detuning(name: str, value: Any) -> float | Weights:
+def _check_detuning(name: str, value: Any) -> float | Weights:
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return number(name, value) + 0.0
     refuse_masked(name, value)
@@ -175,7 +179,7 @@ def _detuning(name: str, value: Any) -> float | Weights:
     return Weights(hertz)
 
 
-def _lengths(name: str, value: Any) -> Weights | None:
+def _check_lengths(name: str, value: Any) -> Weights | None:
     if value is None:
         return None
     lengths = square_matrix(name, value)
@@ -184,7 +188,7 @@ def _lengths(name: str, value: Any) -> Weights | None:
     return Weights(lengths)
 
 
-def _labels(name: str, value: Any) -> tuple[str, ...] | None:
+def _check_labels(name: str, value: Any) -> tuple[str, ...] | None:
     if value is None:
         return None
     if isinstance(value, str | set | frozenset) or not isinstance(value, Iterable):
@@ -199,10 +203,10 @@ def _positive_or_none(name: str, value: Any) -> float | None:
 
 
 _CHECKS: dict[str, Any] = {
-    "detuning": _detuning,
+    "detuning": _check_detuning,
     "noise_width": lambda name, value: number(name, value, at_least=0),
-    "lengths": _lengths,
+    "lengths": _check_lengths,
     "spacing": _positive_or_none,
     "speed": _positive_or_none,
-    "labels": _labels,
+    "labels": _check_labels,
 }

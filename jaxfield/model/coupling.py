@@ -91,7 +91,7 @@ class MexicanHat:
             (values["sites"],) = values.pop("shape")
         return values
 
-    def changed(self, changes: Mapping[str, Any]) -> Self:
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
         values = dict(changes)
         if "sites" in values:
             values["shape"] = (values.pop("sites"),)
@@ -116,7 +116,7 @@ class GivenWeights:
     def parameters(self) -> dict[str, Parameter]:
         return {"strength": self.strength}
 
-    def changed(self, changes: Mapping[str, object]) -> Self:
+    def with_changes(self, changes: Mapping[str, object]) -> Self:
         strength = number("strength", changes["strength"], at_least=0)
         if self.strength == 0:
             raise InputError(
@@ -133,7 +133,7 @@ class GivenKernel(GivenWeights):
     kind: ClassVar[str] = "kernel"
 
     @classmethod
-    def sampled(cls, function: Any, shape: tuple[int, ...], strength: float) -> "GivenKernel":
+    def from_function(cls, function: Any, shape: tuple[int, ...], strength: float) -> "GivenKernel":
         """The function is never asked for distance 0, where the coupling is 0."""
         x = distances(lattice_shape(shape))
         try:
@@ -211,7 +211,7 @@ class BalancedRandom:
     def parameters(self) -> dict[str, Parameter]:
         return dict(vars(self))
 
-    def changed(self, changes: Mapping[str, Any]) -> Self:
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
         return replace(self, **changes)
 
     def matrix(self) -> NDArray[np.float64]:
@@ -269,7 +269,7 @@ _PAPER_HAT = {"b2": 1.0, "d1": 5.0}
 _DEFAULT_STRENGTH = {1: 8.0, 2: 1.0}
 
 
-def named_lattice(
+def make_lattice(
     shape: tuple[int, ...], coupler: str | None, hat: dict[str, Any], kernel: Any, strength: Any
 ) -> tuple[Lattice, str]:
     """A ring's or a torus's coupling, and its name."""
@@ -279,7 +279,7 @@ def named_lattice(
         if coupler is not None or hat:
             other = "coupler" if coupler is not None else next(iter(hat))
             raise InputError(f"kernel replaces the Mexican hat, so {other} has no effect. Give one of them.")
-        lattice = GivenKernel.sampled(kernel, shape, 1.0 if strength is None else strength)
+        lattice = GivenKernel.from_function(kernel, shape, 1.0 if strength is None else strength)
         label = f"kernel {lattice.weights.checksum[:6]}"
     else:
         usual = {**_PAPER_HAT, "strength": _DEFAULT_STRENGTH[len(shape)]}
@@ -292,29 +292,29 @@ def named_lattice(
             raise InputError(f"A field needs a coupler ('A' to 'G') or both b1 and d2, got {hat or 'none'}.")
         values = usual | hat | ({} if strength is None else {"strength": strength})
         lattice = MexicanHat(**values, shape=shape)
-        changes = mentioned({key: x for key, x in vars(lattice).items() if key != "shape"}, usual)
+        changes = name_suffix({key: x for key, x in vars(lattice).items() if key != "shape"}, usual)
         label = (coupler or "hat") + changes
     if len(shape) == 2:
         return lattice, "{} torus {}x{}".format(label, *lattice.shape)
-    return lattice, label + mentioned({"sites": lattice.shape[0]}, {"sites": PAPER_SITES})
+    return lattice, label + name_suffix({"sites": lattice.shape[0]}, {"sites": PAPER_SITES})
 
 
-def mentioned(values: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
+def name_suffix(values: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
     """The values that aren't the usual ones, as the end of a name."""
-    return "".join(_mention(key, value) for key, value in values.items() if value != usual.get(key))
+    return "".join(_name_part(key, value) for key, value in values.items() if value != usual.get(key))
 
 
-def renamed(name: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
+def update_name(name: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
     """The name, with each changed value written over its earlier mention or else at the end."""
     for key, value in after.items():
         if value != before[key]:
             pattern = r" torus \d+x\d+" if isinstance(value, tuple) else rf" {key}=\S+"
-            name, found = re.subn(pattern, _mention(key, value), name)
-            name += "" if found else _mention(key, value)
+            name, found = re.subn(pattern, _name_part(key, value), name)
+            name += "" if found else _name_part(key, value)
     return name
 
 
-def _mention(key: str, value: Any) -> str:
+def _name_part(key: str, value: Any) -> str:
     if isinstance(value, tuple):
         return " torus {}x{}".format(*value)
     return f" {key}={value:.10g}" if isinstance(value, int | float) else f" {key}={value}"

@@ -38,7 +38,9 @@ class Connections:
     is_lattice: bool
 
     @classmethod
-    def of(cls, coupling: NDArray, delays: NDArray, carrier: float, *, is_lattice: bool) -> "Connections":
+    def from_coupling(
+        cls, coupling: NDArray, delays: NDArray, carrier: float, *, is_lattice: bool
+    ) -> "Connections":
         counts = np.abs(coupling) > _NEGLIGIBLE_SHARE * np.abs(coupling).max()
         delays = np.where(counts, delays, 0)
         return cls(np.where(counts, coupling, 0) * np.exp(1j * carrier * delays), delays, is_lattice)
@@ -61,8 +63,8 @@ def fastest_roots(connections: Connections, decay: NDArray) -> NDArray[np.comple
     import scipy.linalg  # noqa: F401 - so that its own threads are limited too
     from threadpoolctl import threadpool_limits
 
-    solve = _of_waves if connections.is_lattice else _of_network
-    connections = connections if connections.is_lattice else _within_loops(connections)
+    solve = _roots_by_wave if connections.is_lattice else _roots_of_network
+    connections = connections if connections.is_lattice else _keep_loops(connections)
     points, rate, roots = 0, 0.0, np.empty(0, complex)
     while True:
         radius = float(np.abs(decay).max()) + connections.reach(rate)
@@ -82,7 +84,7 @@ def fastest_roots(connections: Connections, decay: NDArray) -> NDArray[np.comple
         rate = min(float(roots.real.max()), 0.0)
 
 
-def _within_loops(connections: Connections) -> Connections:
+def _keep_loops(connections: Connections) -> Connections:
     """Other connections move no root, but their repeated roots would be scattered by rounding."""
     from scipy.sparse.csgraph import connected_components
 
@@ -91,37 +93,43 @@ def _within_loops(connections: Connections) -> Connections:
     return Connections(connections.weights * is_within, connections.delays * is_within, is_lattice=False)
 
 
-def _derivative(span: float, points: int) -> NDArray[np.float64]:
+def _differentiation_matrix(span: float, points: int) -> NDArray[np.float64]:
     """d/dt, for values at Chebyshev's points from 0 back to −span."""
-    times, weights = _chebyshev(span, points)
+    times, weights = _chebyshev_points(span, points)
     matrix = weights / weights[:, None] / (times[:, None] - times + np.eye(points))
     return matrix - np.diag(matrix.sum(1))
 
 
-def _chebyshev(span: float, points: int) -> tuple[NDArray, NDArray]:
+def _chebyshev_points(span: float, points: int) -> tuple[NDArray, NDArray]:
     """The points, and their barycentric weights."""
     weights = (-1.0) ** np.arange(points)
     weights[[0, -1]] /= 2
     return span / 2 * (np.cos(np.linspace(0, np.pi, points)) - 1), weights
 
 
-def _shares(connections: Connections, span: float, points: int) -> Iterator[NDArray[np.complex128]]:
+def _interpolation_weights(
+    connections: Connections, span: float, points: int
+) -> Iterator[NDArray[np.complex128]]:
     """For each point, the weights with which its values stand in for the delayed ones."""
 
     def term(time: float, weight: float) -> NDArray[np.float64]:
         gap = -connections.delays - time
         return weight / np.where(gap == 0, 1e-200, gap)
 
-    nodes = list(zip(*_chebyshev(span, points), strict=True))
+    nodes = list(zip(*_chebyshev_points(span, points), strict=True))
     total = sum(term(*node) for node in nodes)
     return (connections.weights * (term(*node) / total) for node in nodes)
 
 
-def _of_waves(connections: Connections, decay: NDArray, span: float, points: int) -> NDArray[np.complex128]:
+def _roots_by_wave(
+    connections: Connections, decay: NDArray, span: float, points: int
+) -> NDArray[np.complex128]:
     half = tuple(slice(side // 2 + 1) for side in connections.weights.shape)
-    first_rows = np.stack([np.fft.fftn(share)[half] for share in _shares(connections, span, points)], axis=-1)
+    first_rows = np.stack(
+        [np.fft.fftn(share)[half] for share in _interpolation_weights(connections, span, points)], axis=-1
+    )
     first_rows[..., 0] -= decay
-    rest = _derivative(span, points)[1:]
+    rest = _differentiation_matrix(span, points)[1:]
 
     def fastest(first_row: NDArray) -> complex:
         roots = np.linalg.eigvals(np.vstack([first_row, rest]))
@@ -130,15 +138,21 @@ def _of_waves(connections: Connections, decay: NDArray, span: float, points: int
     return np.apply_along_axis(fastest, -1, first_rows)
 
 
-def _of_network(connections: Connections, decay: NDArray, span: float, points: int) -> NDArray[np.complex128]:
+def _roots_of_network(
+    connections: Connections, decay: NDArray, span: float, points: int
+) -> NDArray[np.complex128]:
     sites = len(connections.weights)
-    first_rows = np.hstack(list(_shares(connections, span, points)))
+    first_rows = np.hstack(list(_interpolation_weights(connections, span, points)))
     first_rows[:, :sites] -= np.diag(np.broadcast_to(decay, sites))
-    generator, size, roots = _Generator(first_rows, _derivative(span, points)[1:]), sites * points, None
+    generator, size, roots = (
+        _Generator(first_rows, _differentiation_matrix(span, points)[1:]),
+        sites * points,
+        None,
+    )
     if not connections.weights.any():
         roots = -np.broadcast_to(decay, sites)
     elif size > _LARGEST_DENSE_PROBLEM:
-        roots = _rightmost(generator, span, float(np.abs(decay).max()) + connections.reach())
+        roots = _rightmost_roots(generator, span, float(np.abs(decay).max()) + connections.reach())
     if roots is None and size > _LARGEST_DENSE_FALLBACK:
         raise InputError(
             "The growth rate with these delays could not be found. Raise speed, or give fewer sites."
@@ -164,14 +178,14 @@ class _Generator(NamedTuple):
         profile = np.concatenate([[1], of_rest @ self.rest[:, 0]])
         of_first = np.linalg.inv(pole * np.eye(sites) - profile @ self.first_rows.reshape(sites, -1, sites))
 
-        def solved(given: NDArray) -> NDArray:
+        def solve(given: NDArray) -> NDArray:
             partial = np.vstack([np.zeros(sites), of_rest @ given[1:]])
             return partial + np.outer(profile, of_first @ (given[0] + self.first_rows @ partial.ravel()))
 
-        return solved
+        return solve
 
 
-def _rightmost(generator: _Generator, span: float, radius: float) -> Any:
+def _rightmost_roots(generator: _Generator, span: float, radius: float) -> Any:
     """Arnoldi's method on exp(Gt), whose largest eigenvalues these are. None if it doesn't converge."""
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs  # slow to import
 
@@ -179,17 +193,17 @@ def _rightmost(generator: _Generator, span: float, radius: float) -> Any:
     # Padé's (1, 2) form of exp(G · step), in partial fractions. It damps the roots that are too fast.
     fractions = [(-(3 + pole) / (pole - 2) / step, generator.resolvent(pole / step)) for pole in _PADE_POLES]
 
-    def advanced(flat: NDArray) -> NDArray:
+    def advance(flat: NDArray) -> NDArray:
         history: Any = flat.reshape(shape)
         for _ in range(max(_FEWEST_STEPS, math.ceil(span / step))):
-            history = sum(weight * solved(history) for weight, solved in fractions)
+            history = sum(weight * solve(history) for weight, solve in fractions)
         return history.ravel()
 
     size = math.prod(shape)
     start = np.exp(1j * np.arange(size) ** 2.0)
     try:
         _, vectors = eigs(
-            LinearOperator((size, size), advanced, dtype=complex), _ROOTS_KEPT, v0=start, **_ARNOLDI
+            LinearOperator((size, size), advance, dtype=complex), _ROOTS_KEPT, v0=start, **_ARNOLDI
         )
     except ArpackError:
         return None

@@ -22,14 +22,14 @@ from jaxfield.model.coupling import (
     GivenMatrix,
     Lattice,
     Weights,
-    mentioned,
-    named_lattice,
-    renamed,
+    make_lattice,
+    name_suffix,
     sheet_shape,
+    update_name,
     whole_matrix,
 )
 from jaxfield.model.delays import Connections
-from jaxfield.model.pair import EIPair, changed_pair
+from jaxfield.model.pair import EIPair, pair_with_changes
 from jaxfield.readers.matrices import labelled_matrix, normalize_weights
 from jaxfield.readers.networks import read_network
 from jaxfield.readers.reading import ReadOptions
@@ -95,8 +95,8 @@ class Field:
         Example:
             jf.Field.ring("A", spacing=0.5, speed=10)
         """
-        lattice = named_lattice((sites,), coupler, {"b1": b1, "d2": d2, "b2": b2, "d1": d1}, kernel, strength)
-        return cls._named(*lattice, pair, name, spacing=spacing, speed=speed)
+        lattice = make_lattice((sites,), coupler, {"b1": b1, "d2": d2, "b2": b2, "d1": d1}, kernel, strength)
+        return cls._assemble(*lattice, pair, name, spacing=spacing, speed=speed)
 
     @classmethod
     def torus(
@@ -124,8 +124,8 @@ class Field:
             jf.Field.torus("B", shape=(32, 48))
         """
         hat = {"b1": b1, "d2": d2, "b2": b2, "d1": d1}
-        lattice = named_lattice(sheet_shape(shape), coupler, hat, kernel, strength)
-        return cls._named(*lattice, pair, name, spacing=spacing, speed=speed)
+        lattice = make_lattice(sheet_shape(shape), coupler, hat, kernel, strength)
+        return cls._assemble(*lattice, pair, name, spacing=spacing, speed=speed)
 
     @classmethod
     def from_matrix(
@@ -162,13 +162,13 @@ class Field:
         values = normalize_weights(values, normalize)
         strength = number("strength", strength, at_least=0)
         coupling = GivenMatrix(weights=Weights(strength * values), strength=strength)
-        default_name = f"matrix {Weights(values).checksum[:6]}" + mentioned(
+        default_name = f"matrix {Weights(values).checksum[:6]}" + name_suffix(
             {"strength": strength}, {"strength": 1}
         )
         if lengths is not None and own_labels:
             lengths = labelled_matrix("lengths", lengths, own_labels)[0]
         labels = own_labels if labels is None else labels
-        return cls._named(coupling, default_name, pair, name, lengths=lengths, speed=speed, labels=labels)
+        return cls._assemble(coupling, default_name, pair, name, lengths=lengths, speed=speed, labels=labels)
 
     @classmethod
     def from_file(
@@ -230,15 +230,17 @@ class Field:
             sites=sites, strength=strength, excitatory_fraction=excitatory_fraction, seed=seed
         )
         usual = {"sites": PAPER_SITES, "strength": 20, "excitatory_fraction": 0.8}
-        return cls._named(network, "random" + mentioned(vars(network), usual), pair, name)
+        return cls._assemble(network, "random" + name_suffix(vars(network), usual), pair, name)
 
     @classmethod
-    def _named(
+    def _assemble(
         cls, coupling: Coupling, default_name: str, pair: EIPair | None, name: str | None, **added: Any
     ) -> "Field":
-        pair = EIPair() if pair is None else _checked_pair(pair)
-        additions = Additions().changed(added, coupling)
-        default_name += mentioned(asdict(pair) | additions.mentions, asdict(EIPair()) | Additions().mentions)
+        pair = EIPair() if pair is None else _check_pair(pair)
+        additions = Additions().with_changes(added, coupling)
+        default_name += name_suffix(
+            asdict(pair) | additions.values_for_name, asdict(EIPair()) | Additions().values_for_name
+        )
         return cls(coupling, pair, default_name if name is None else one_line("name", name), additions)
 
     def __post_init__(self) -> None:
@@ -263,12 +265,14 @@ class Field:
         """
         check_parameters(self, changes.keys() - set(ARRAYS))
         of_coupling = {key: changes[key] for key in self._coupling.parameters if key in changes}
-        coupling = self._coupling.changed(of_coupling) if of_coupling else self._coupling
-        new_pair = changed_pair(self.pair if pair is None else _checked_pair(pair), changes)
-        additions = self._additions.changed(changes, coupling)
+        coupling = self._coupling.with_changes(of_coupling) if of_coupling else self._coupling
+        new_pair = pair_with_changes(self.pair if pair is None else _check_pair(pair), changes)
+        additions = self._additions.with_changes(changes, coupling)
         if name is None:
-            before = self._coupling.parameters | asdict(self.pair) | self._additions.mentions
-            name = renamed(self.name, before, coupling.parameters | asdict(new_pair) | additions.mentions)
+            before = self._coupling.parameters | asdict(self.pair) | self._additions.values_for_name
+            name = update_name(
+                self.name, before, coupling.parameters | asdict(new_pair) | additions.values_for_name
+            )
         return Field(coupling, new_pair, one_line("name", name), additions)
 
     def __repr__(self) -> str:
@@ -370,7 +374,7 @@ class Field:
             plain = json.loads(text)
             kind = {each.kind: each for each in get_args(Coupling)}[plain.pop("kind")]
             pair, name = EIPair(**plain.pop("pair")), plain.pop("name")
-            added = Additions.taken_from(plain)
+            added = Additions.pop_from_plain(plain)
             if "values" in plain:
                 plain = {"weights": Weights.from_plain(plain), "strength": plain.get("strength", 1.0)}
             coupling = kind(**plain)
@@ -378,10 +382,10 @@ class Field:
             raise InputError(
                 f"{short_repr(text)} is not a field. Give the text from Field.to_json."
             ) from error
-        return cls._named(coupling, name, pair, name, **added)
+        return cls._assemble(coupling, name, pair, name, **added)
 
 
-def _checked_pair(pair: object) -> EIPair:
+def _check_pair(pair: object) -> EIPair:
     if not isinstance(pair, EIPair):
         raise InputError(f"pair must be an EIPair, got {short_repr(pair)}. Make one with EIPair(...).")
     return pair

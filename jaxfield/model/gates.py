@@ -95,14 +95,14 @@ def saturation(amplitude: Float[Array, "*site"], threshold: ArrayLike) -> Float[
     return 1 / (1 + jnp.maximum(0, threshold - amplitude))
 
 
-def _binary_solved(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
+def _solve_binary(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
     """The site is brought to z* if it can be."""
     return jnp.where(
         free > threshold, jnp.maximum(threshold / jnp.where(free > 0, free, 1), jnp.exp(-half_loss)), 1
     )
 
 
-def _saturation_solved(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
+def _solve_saturation(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
     """g (1 + z* − Z f) = 1 is quadratic in g, with f taken as linear between g = 0 and g = 1."""
     drop = -jnp.expm1(-half_loss) * free
     gap = 1 + threshold - free
@@ -159,8 +159,8 @@ GATES = {
     for each in (
         BuiltInGate("none", no_inhibition, level=0.0),
         BuiltInGate("static", static, level=1.0),
-        BuiltInGate("binary", binary, solved=_binary_solved),
-        BuiltInGate("saturation", saturation, solved=_saturation_solved),
+        BuiltInGate("binary", binary, solved=_solve_binary),
+        BuiltInGate("saturation", saturation, solved=_solve_saturation),
         BuiltInGate("homeostatic", homeostatic, positive=("time_constant",)),
     )
 }
@@ -216,7 +216,9 @@ def respond(
     level: Any
     if isinstance(gate, StatefulGate):
         answer = gate.step(amplitude, memory, jnp.asarray(dt, amplitude.dtype), **keywords)
-        if not (isinstance(answer, tuple) and len(answer) == 2 and _form(answer[1]) == _form(memory)):
+        if not (
+            isinstance(answer, tuple) and len(answer) == 2 and _tree_layout(answer[1]) == _tree_layout(memory)
+        ):
             raise InputError(
                 f"The gate's step must return (g, memory), with memory shaped like init's, "
                 f"{jax.tree.map(jnp.shape, memory)}. Got {jax.tree.map(jnp.shape, answer)}."
@@ -234,5 +236,5 @@ def respond(
     return jnp.asarray(level, amplitude.dtype), memory
 
 
-def _form(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+def _tree_layout(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

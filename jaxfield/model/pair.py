@@ -123,7 +123,7 @@ class EIPair:
         )
 
 
-def changed_pair(pair: EIPair, changes: Mapping[str, Any]) -> EIPair:
+def pair_with_changes(pair: EIPair, changes: Mapping[str, Any]) -> EIPair:
     """The pair with those of `changes` that are its own, and then with both σ times `noise`."""
     values = {key: changes.get(key, value) for key, value in asdict(pair).items()}
     noise = number("noise", changes.get("noise", 1), at_least=0)

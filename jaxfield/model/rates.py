@@ -31,7 +31,7 @@ def connections(coupling: Coupling, pair: EIPair, additions: Additions, *, by_wa
         assert additions.lengths
         weights, lengths = coupling.matrix(), additions.lengths.values
     delays = lengths / _MILLIMETRES_IN_A_METRE / additions.speed
-    return Connections.of(weights, delays, pair.angular_frequency, is_lattice=by_waves)
+    return Connections.from_coupling(weights, delays, pair.angular_frequency, is_lattice=by_waves)
 
 
 def check_delays(coupling: Coupling, pair: EIPair, additions: Additions) -> None:
