@@ -1,196 +1,245 @@
-"""What a function computes, as a checksum that ignores its name, its source text and its dead code."""
+"""What a function computes, as a checksum that ignores its name, its source text and its dead code.
+
+JAX traces the function into a list of operations, a jaxpr. Each value in it is given a checksum of its
+operation and of its inputs' checksums, so the checksum of the outputs covers all that they depend on.
+Folders store these checksums, so the text that goes into them must not change.
+"""
 
 import hashlib
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2")
+from jaxfield.precision import computing_in
+
+# JAX's classes for jaxprs, equations and variables are private, and move between versions.
+_Jaxpr = _Equation = _Variable = Any
+
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
+_CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2", *_CUSTOM_DERIVATIVES)
 _ONLY_RESHAPING = ("broadcast_in_dim", "convert_element_type", "copy", "copy_p")
 _POINTWISE = frozenset(
-    [
-        "abs",
-        "add",
-        "and",
-        "atan",
-        "atan2",
-        "cbrt",
-        "ceil",
-        "clamp",
-        "cos",
-        "cosh",
-        "div",
-        "eq",
-        "erf",
-        "erfc",
-        "exp",
-        "exp2",
-        "expm1",
-        "floor",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "log",
-        "log1p",
-        "logistic",
-        "lt",
-        "max",
-        "min",
-        "mul",
-        "ne",
-        "neg",
-        "not",
-        "or",
-        "pow",
-        "rem",
-        "round",
-        "rsqrt",
-        "select_n",
-        "sign",
-        "sin",
-        "sinh",
-        "sqrt",
-        "square",
-        "stop_gradient",
-        "sub",
-        "tan",
-        "tanh",
-        "xor",
-    ]
+    """abs add and atan atan2 cbrt ceil clamp cos cosh div eq erf erfc exp exp2 expm1 floor ge gt integer_pow
+    is_finite le log log1p logistic lt max min mul ne neg not or pow rem round rsqrt select_n sign sin sinh
+    sqrt square stop_gradient sub tan tanh xor""".split()  # noqa: SIM905 - a list would take 45 lines
 )
 # JAX's own functions use these, in ways that change from one version to the next.
 _PLAIN_CONSTANTS = (0.0, 0.5, 1.0, 2.0)
+_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """A traced function.
+    """What tracing a function showed about it.
 
     Attributes:
-        checksum: Equal only for the same operations on the same constants. It may differ between
+        checksum: Equal only for the same operations on the same inputs and constants. It may differ between
             versions of JAX, whose functions break down into other operations.
+        shapeless_checksum: The same, but blind to the shapes of arrays. It tells whether a pointwise
+            function treats a batch as it treats one member.
+        form: The pytrees that go in and come out, with their classes and keys, and the inputs' shapes.
+            They change no number, but a compiled program is tied to them.
         constants: The numbers in it, and a checksum of each array. These outlast a change of version.
-        operations: The names of its operations, but for those that only spread a number or change its type.
-        is_opaque: It calls back into Python, which the checksum can't see.
-        has_effects: It prints, or acts in some other way that its answer doesn't show.
+        operations: The names of its operations, apart from those that only broadcast or convert a value.
+        is_opaque: Whether it calls back into Python, which the checksum can't see.
+        has_effects: Whether it prints, or acts in some other way that its answer doesn't show.
+        has_custom_derivative: Whether it sets a derivative of its own, which the checksum doesn't cover.
+        retrace: Traces the function again. On a worker, that is the worker's copy of the function.
     """
 
     checksum: str
+    shapeless_checksum: str
+    form: Hashable
     constants: tuple[str, ...]
     operations: tuple[str, ...]
     is_opaque: bool
     has_effects: bool
+    has_custom_derivative: bool
+    retrace: Callable[[], "Fingerprint"] = field(compare=False, repr=False)
 
     @property
     def is_pointwise(self) -> bool:
-        """Whether each value of its answer depends only on the values at the same place, in the same way."""
+        """Whether each value of its answer depends only on the values at the same index, in the same way."""
         has_arrays = any(each.startswith("array") for each in self.constants)
         return _POINTWISE.issuperset(self.operations) and not has_arrays and not self.has_effects
 
 
-def fingerprint_of(function: Callable[..., Any], *arguments: Any) -> Fingerprint:
-    """Trace `function` with these abstract arguments."""
-    traced, graph = jax.make_jaxpr(function)(*arguments), _Graph()
-    root = graph.of_function(traced)
-    needed = graph.needed_for(root)
+def fingerprint_of(
+    function: Callable[..., object],
+    *arguments: object,
+    named: Mapping[str, jax.ShapeDtypeStruct] | None = None,
+    context: Hashable = None,
+) -> Fingerprint:
+    """Trace `function` in the present precision, without computing anything.
+
+    Args:
+        arguments: Pytrees of `jax.ShapeDtypeStruct`. The checksum knows their leaves by position.
+        named: Further inputs, which the function gets as a last argument and the checksum knows by name.
+        context: Anything else that the function was shown, such as a field's shape. It joins the form.
+    """
+    dtype = jax.dtypes.canonicalize_dtype(float).name
+    inputs = arguments if named is None else (*arguments, dict(named))
+    # JAX remembers the trace of a function that it has seen, even if the function's globals have changed.
+    traced, outputs = jax.make_jaxpr(partial(function), return_shape=True)(*inputs)
+    labels = [str(index) for index in range(len(jax.tree.leaves(arguments)))]
+    labels += [repr(name) for name in sorted(named or ())]
+    graph = _Graph(sees_shapes=True)
+    root = graph.add_function(traced, labels)
+    needed = graph.ancestors(root)
+    shapes = tuple(str(each) for each in traced.in_avals)
     return Fingerprint(
         checksum=root,
+        shapeless_checksum=_Graph(sees_shapes=False).add_function(traced, labels),
+        form=(jax.tree.structure(inputs), jax.tree.structure(outputs), shapes, context),
         constants=tuple(sorted({graph.constants[node] for node in needed & graph.constants.keys()})),
         operations=tuple(sorted(graph.operations[node] for node in needed & graph.operations.keys())),
         is_opaque=bool(needed & graph.opaque),
         has_effects=bool(traced.effects),
+        has_custom_derivative=graph.has_custom_derivative,
+        retrace=partial(_fingerprint_in, dtype, function, *arguments, named=named, context=context),
     )
 
 
-def _checksum(content: bytes) -> str:
+def _fingerprint_in(dtype: str, *arguments: Any, **keywords: Any) -> Fingerprint:
+    with computing_in(dtype):
+        return fingerprint_of(*arguments, **keywords)
+
+
+def _short_hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
 
 
-class _Graph:
-    """Each value is named by a checksum of its operation and of its inputs' names."""
+def _is_mutable(variable: _Variable) -> bool:
+    """Whether this is one of JAX's references, an array that operations write to in place."""
+    return hasattr(variable.aval, "inner_aval")
 
-    def __init__(self) -> None:
-        self.inputs: dict[str, Sequence[str]] = {}
+
+class _Graph:
+    """The values of a traced function. A node is a checksum of an operation and of its inputs' nodes.
+
+    Attributes:
+        parents: The inputs of each node.
+        constants: For each node that is a constant, its text in `Fingerprint.constants`.
+        operations: For each node that is an operation, its name.
+        opaque: The nodes whose values depend on something that the trace doesn't show.
+    """
+
+    def __init__(self, *, sees_shapes: bool) -> None:
+        self.parents: dict[str, Sequence[str]] = {}
         self.constants: dict[str, str] = {}
         self.operations: dict[str, str] = {}
         self.opaque: set[str] = set()
+        self.has_custom_derivative = False
+        self._sees_shapes = sees_shapes
 
-    def of_function(self, traced: Any) -> str:
+    def add_function(self, traced: _Jaxpr, labels: Sequence[str] | None = None) -> str:
+        """Add a jaxpr, and return the node of all its outputs. Inputs with no `labels` are numbered."""
         variables = getattr(traced, "jaxpr", traced).invars
-        inputs = [self._node(f"input {place} {_type(each)}") for place, each in enumerate(variables)]
-        return self._node("outputs", self._outputs(traced, inputs))
+        inputs = [
+            self._add_node(f"input {label} {self._type_of(variable)}")
+            for label, variable in zip(labels or range(len(variables)), variables, strict=True)
+        ]
+        outputs, written = self._add_equations(traced, inputs)
+        return self._add_node("outputs", [*outputs, *written])
 
-    def needed_for(self, root: str) -> set[str]:
+    def ancestors(self, root: str) -> set[str]:
+        """`root` and every node that it depends on. The other nodes are dead code."""
         needed, waiting = set(), [root]
         while waiting:
             if (node := waiting.pop()) not in needed:
                 needed.add(node)
-                waiting.extend(self.inputs[node])
+                waiting.extend(self.parents[node])
         return needed
 
-    def _node(self, operation: str, inputs: Sequence[str] = ()) -> str:
-        node = _checksum(" ".join([operation, *inputs]).encode())
-        self.inputs[node] = inputs
+    def _add_node(self, operation: str, inputs: Sequence[str] = ()) -> str:
+        node = _short_hash(" ".join([operation, *inputs]).encode())
+        self.parents[node] = inputs
         return node
 
-    def _outputs(self, traced: Any, inputs: Sequence[str]) -> list[str]:
+    def _add_equations(self, traced: _Jaxpr, inputs: Sequence[str]) -> tuple[list[str], list[str]]:
+        """The nodes of a jaxpr's outputs, and of what its mutable inputs hold at its end."""
         jaxpr = getattr(traced, "jaxpr", traced)
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
-        nodes |= zip(jaxpr.constvars, map(self._constant, getattr(traced, "consts", ())), strict=False)
+        nodes |= zip(jaxpr.constvars, map(self._add_constant, getattr(traced, "consts", ())), strict=False)
 
-        def node_of(variable: Any) -> str:
-            return self._constant(variable.val) if hasattr(variable, "val") else nodes[variable]
+        def node_of(variable: _Variable) -> str:
+            return self._add_constant(variable.val) if hasattr(variable, "val") else nodes[variable]
 
         for equation in jaxpr.eqns:
-            results = self._results(equation, [node_of(each) for each in equation.invars])
+            name, params = equation.primitive.name, equation.params
+            operands = [node_of(each) for each in equation.invars]
+            mutable = [each for each in equation.invars if _is_mutable(each)]
+            self.has_custom_derivative |= name in _CUSTOM_DERIVATIVES
+            if name in _CALLS and not mutable:
+                results, _ = self._add_equations(params.get("jaxpr") or params["call_jaxpr"], operands)
+            elif name == "broadcast_in_dim" and not self._sees_shapes:
+                results = operands[:1]
+            else:
+                node = self._add_operation(equation, operands)
+                results = [
+                    self._add_node(f"result {index} {self._type_of(each)}", [node])
+                    for index, each in enumerate(equation.outvars)
+                ]
+                # A write has no result that is used, yet every later read depends on it.
+                for index, variable in enumerate(mutable):
+                    nodes[variable] = self._add_node(f"written {index}", [node])
             nodes |= zip(equation.outvars, results, strict=True)
-        return [node_of(each) for each in jaxpr.outvars]
+        written = [nodes[each] for each in jaxpr.invars if _is_mutable(each)]
+        return [node_of(each) for each in jaxpr.outvars], written
 
-    def _results(self, equation: Any, inputs: list[str]) -> list[str]:
+    def _add_operation(self, equation: _Equation, operands: list[str]) -> str:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self._outputs(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], inputs)
-        settings = [self._node(key, [self._setting(params[key])]) for key in sorted(params)]
-        node = self._node(name, [*inputs, *settings])
+        settings = [self._add_node(key, [self._add_setting(params[key])]) for key in sorted(params)]
+        node = self._add_node(name, [*operands, *settings])
         if name not in _ONLY_RESHAPING:
             self.operations[node] = name
         if "callback" in name:
             self.opaque.add(node)
-        return [
-            self._node(f"result {place} {_type(each)}", [node]) for place, each in enumerate(equation.outvars)
-        ]
+        return node
 
-    def _setting(self, value: Any) -> str:
+    def _add_setting(self, value: object) -> str:
+        """Add one of an operation's fixed parameters, such as an axis or the body of a loop."""
         if hasattr(value, "eqns"):
-            return self.of_function(value)
+            return self.add_function(value)
         if isinstance(value, tuple | list):
-            return self._node("sequence", [self._setting(each) for each in value])
+            return self._add_node("sequence", [self._add_setting(each) for each in value])
         if isinstance(value, np.ndarray | jax.Array):
-            return self._constant(value)
-        node = self._node(repr(value))
-        if " at 0x" in repr(value):
+            return self._add_constant(value)
+        if hasattr(value, "random_bits"):
+            return self._add_node(f"random generator {getattr(value, 'name', value)}")
+        # An object that shows only its address may hold anything, and has another address on a worker.
+        text, addresses = _ADDRESS.subn("", repr(value))
+        node = self._add_node(text)
+        if addresses:
             self.opaque.add(node)
         return node
 
-    def _constant(self, value: Any) -> str:
+    def _add_constant(self, value: Any) -> str:
+        if hasattr(getattr(value, "aval", None), "inner_aval"):
+            # A mutable array from outside the function may hold anything by the time that it is read.
+            node = self._add_node(f"mutable {value.aval}")
+            self.opaque.add(node)
+            return node
         if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
             value = jax.random.key_data(value)
         array = np.asarray(value)
-        node = self._node(f"constant {array.dtype}{array.shape} {_checksum(array.tobytes())}")
+        node = self._add_node(f"constant {array.dtype}{array.shape} {_short_hash(array.tobytes())}")
+        if array.dtype == jax.dtypes.float0:
+            return node
         # In float32, because versions differ in when they round a Python number.
         with np.errstate(over="ignore"):
             rounded = array.astype(np.complex64 if array.dtype.kind == "c" else np.float32)
         if rounded.size != 1 or array.dtype.kind == "c":
-            self.constants[node] = f"array {_checksum(rounded.tobytes())}"
+            self.constants[node] = f"array {_short_hash(rounded.tobytes())}"
         elif np.isfinite(rounded).all() and abs(rounded.item()) not in _PLAIN_CONSTANTS:
             self.constants[node] = f"{rounded.item():.9g}"
         return node
 
-
-def _type(variable: Any) -> str:
-    return f"{getattr(variable.aval, 'dtype', '')}{getattr(variable.aval, 'shape', '')}"
+    def _type_of(self, variable: _Variable) -> str:
+        shape = getattr(variable.aval, "shape", "") if self._sees_shapes else ""
+        return f"{getattr(variable.aval, 'dtype', '')}{shape}"

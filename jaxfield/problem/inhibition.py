@@ -1,14 +1,16 @@
-"""The gates of a request, checked before any computing and known by what they compute."""
+"""The gates of a call, checked before any computing and known by what they compute."""
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxfield.errors import InputError
 from jaxfield.model.gates import (
@@ -26,29 +28,42 @@ from jaxfield.model.gates import (
 from jaxfield.problem.call import RESERVED
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import (
+    Identity,
     Keywords,
     KnownFunction,
     Shape,
     identity_of,
     name_of,
     probe_time,
+    summarize_leaves,
     tracing,
 )
 from jaxfield.validation import choice, one_line
 
+# In seconds. They span every time constant that a memory is likely to have.
 _PROBE_STEPS = np.geomspace(1e-5, 1e-1, 13)
+# No side of this batch is the length of a ring that is stepped in quarters.
+_TRIAL_BATCH, _TRIAL_ROW = (3, 7, 11, 5), (1, 1, 1, 5)
 
 
 @dataclass(frozen=True, eq=False)
 class Inhibition:
-    """A gate, and those of the request's parameters that reach it."""
+    """A gate, and those of the call's parameters that reach it.
+
+    Attributes:
+        function: The gate as the user gave it.
+        threshold_by_position: Whether it takes the threshold under another name, after its inputs.
+        takes_time: Whether its parameter `time` is to be given the simulated time.
+        identity: Set by `traced`. Until then the gate is equal to no other.
+        is_pointwise: Set by `traced`. Whether it can be applied to a whole batch at once, in any layout.
+    """
 
     function: Gate
     name: str
     parameters: tuple[str, ...]
     threshold_by_position: bool
     takes_time: bool = False
-    identity: str = ""
+    identity: Identity = field(default_factory=Identity)
     is_pointwise: bool = False
 
     @classmethod
@@ -74,44 +89,41 @@ class Inhibition:
                 )
             if parameter in keywords.required and parameter not in offered:
                 raise InputError(f"The gate {name!r} needs {parameter}, got none. Give it a value.")
-        taken = {*keywords.names, *["threshold"] * by_position}
+        taken = {*keywords.names, "threshold"} if by_position else set(keywords.names)
         parameters = tuple(sorted(each for each in offered if keywords.takes_any or each in taken))
         return cls(function, name, parameters, by_position, takes_time)
 
-    def traced(self, shapes: Iterable[Shape], dtype: str) -> "Inhibition":
+    def traced(self, shapes: Sequence[Shape], dtype: str) -> "Inhibition":
         """Check that JAX can trace the gate on fields of these shapes, and take its identity."""
-        if (declared := declaration_of(self.function)) and not isinstance(self.function, StatefulGate):
-            return replace(self, identity=declared.name, is_pointwise=True)
-        programs = [self.program(shape, dtype) for shape in shapes]
-        return replace(self, identity=identity_of(programs), is_pointwise=self._broadcasts(programs, dtype))
+        if self.built_in_name and not self.has_memory:
+            return replace(self, is_pointwise=True)
+        fingerprints = [self.program(shape, dtype) for shape in shapes]
+        is_pointwise = self._broadcasts(fingerprints, dtype)
+        if any(each.has_custom_derivative for each in fingerprints):
+            # A user's scheme may differentiate the gate. Where JAX can't, the scheme can't either.
+            with suppress(InputError):
+                fingerprints += [self._trace_derivative(shape, dtype) for shape in shapes]
+        return replace(self, identity=identity_of(fingerprints), is_pointwise=is_pointwise)
 
-    def _broadcasts(self, programs: list[Fingerprint], dtype: str) -> bool:
+    def _broadcasts(self, fingerprints: list[Fingerprint], dtype: str) -> bool:
         """Whether the gate is pointwise, and does just the same to a whole batch with a row of parameters."""
-        if (
-            isinstance(self.function, StatefulGate)
-            or self.takes_time
-            or not all(each.is_pointwise for each in programs)
-        ):
+        if self.needs_explicit_step or not all(each.is_pointwise for each in fingerprints):
             return False
-        # No side of this batch is the length of a ring that is stepped in quarters.
-        batch, row = (jax.ShapeDtypeStruct(shape, dtype) for shape in ((3, 7, 11, 5), (1, 1, 1, 5)))
         try:
-            with tracing(self.name, dtype):
-                whole = fingerprint_of(
-                    lambda z, values: respond(self.gate, z, None, 0.0, values)[0],
-                    batch,
-                    dict.fromkeys(self.parameters, row),
-                )
+            whole = self._trace(self._init_and_step, _TRIAL_BATCH, _TRIAL_ROW, dtype)
         except InputError:
             return False
-        return all(
-            (each.operations, each.constants) == (whole.operations, whole.constants) for each in programs
-        )
+        return all(each.shapeless_checksum == whole.shapeless_checksum for each in fingerprints)
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether it is a `StatefulGate`."""
+        return isinstance(self.function, StatefulGate)
 
     @property
     def needs_explicit_step(self) -> bool:
         """Whether g depends on more than the amplitude, so that it can't be solved for."""
-        return isinstance(self.function, StatefulGate) or self.takes_time
+        return self.has_memory or self.takes_time
 
     @property
     def level(self) -> float | None:
@@ -133,29 +145,62 @@ class Inhibition:
             return StatefulGate(KnownFunction(self.function.init, self.identity), rule)
         return rule
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
-        def first_step(amplitude: jax.Array, dt: jax.Array, values: Mapping[str, jax.Array]) -> Any:
-            memory = first_memory(self.gate, amplitude)
-            return memory, respond(self.gate, amplitude, memory, dt, values)
-
-        scalar, amplitude = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
+    def abstract_memory(self, sites: Shape, dtype: str) -> PyTree:
+        """The shapes and types of the memory for amplitudes of the shape `sites`. A plain gate's is None."""
         with tracing(f"The gate {self.name!r}", dtype):
-            values = dict.fromkeys([*self.parameters, *["time"] * self.takes_time], scalar)
-            return fingerprint_of(first_step, amplitude, scalar, values)
+            amplitude = jax.ShapeDtypeStruct(sites, dtype)
+            return jax.eval_shape(lambda amplitude: first_memory(self.gate, amplitude), amplitude)
+
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+        """Trace the gate's first memory, and one step from any memory, on a field of this shape."""
+        return self._trace(self._init_and_step, (math.prod(shape),), (), dtype)
+
+    def _init_and_step(self, memory: PyTree, inputs: Mapping[str, jax.Array]) -> PyTree:
+        # The step isn't given init's answer, which may be the amplitude itself, or the same in two leaves.
+        values = {name: inputs[name] for name in self.parameters}
+        if self.takes_time:
+            values["time"] = inputs["the time"]
+        step = respond(self.gate, inputs["the amplitude"], memory, inputs["the step"], values)
+        return first_memory(self.gate, inputs["the amplitude"]), step
+
+    def _trace_derivative(self, shape: Shape, dtype: str) -> Fingerprint:
+        def derivative(memory: PyTree, inputs: Mapping[str, jax.Array]) -> PyTree:
+            def level(amplitude: jax.Array) -> jax.Array:
+                _, (level, _) = self._init_and_step(memory, {**inputs, "the amplitude": amplitude})
+                return level
+
+            return jax.vjp(level, inputs["the amplitude"])[1](inputs["the amplitude"])
+
+        return self._trace(derivative, (math.prod(shape),), (), dtype)
+
+    def _trace(self, function: Callable[..., PyTree], sites: Shape, row: Shape, dtype: str) -> Fingerprint:
+        """Trace `function(memory, inputs)`, for amplitudes of the shape `sites` and parameters of `row`."""
+        shapes = dict.fromkeys(self.parameters, row)
+        shapes |= {"the amplitude": sites, "the step": (), "the time": ()}
+        inputs = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes.items()}
+        with tracing(f"The gate {self.name!r}", dtype):
+            return fingerprint_of(function, self.abstract_memory(sites, dtype), named=inputs)
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
-        """g. For a gate with a memory, its mean over ever longer steps while the amplitudes move along."""
-        values = {**values, "time": probe_time(amplitude)} if self.takes_time else values
-        if not isinstance(self.gate, StatefulGate):
-            return respond(self.gate, amplitude, None, 0.0, values)[0]
+        """Probe the gate: g at each site, plus a number that depends on all of its memory."""
+        level, memory = self.run_probe(amplitude, values)
+        return level + summarize_leaves(memory, amplitude.dtype)
 
-        def step(carry: Any, dt: jax.Array) -> tuple[Any, jax.Array]:
+    def run_probe(self, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> tuple[jax.Array, PyTree]:
+        """g and the last memory. With a memory, g is the mean over ever longer steps of moving amplitudes."""
+        if self.takes_time:
+            values = {**values, "time": probe_time(amplitude)}
+        if not self.has_memory:
+            return respond(self.gate, amplitude, None, 0.0, values)
+
+        def step(carry: tuple[jax.Array, PyTree], dt: jax.Array) -> tuple[PyTree, jax.Array]:
             amplitude, memory = carry
             level, memory = respond(self.gate, amplitude, memory, dt, values)
             return (jnp.roll(amplitude, 1), memory), level
 
         start = amplitude, first_memory(self.gate, amplitude)
-        return jax.lax.scan(step, start, jnp.asarray(_PROBE_STEPS, amplitude.dtype))[1].mean(0)
+        (_, memory), levels = jax.lax.scan(step, start, jnp.asarray(_PROBE_STEPS, amplitude.dtype))
+        return levels.mean(0), memory
 
 
 def keywords_of(gate: Gate) -> Keywords:

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Measure, MemberState, users_measure
 from jaxfield.model.gates import first_memory
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
-from jaxfield.problem.functions import KnownFunction, Shape, identity_of, scattered, tracing
+from jaxfield.problem.functions import KnownFunction, Shape, identity_of, perturb_leaves, scattered, tracing
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.schemes.custom import first_sites
@@ -21,7 +23,13 @@ from jaxfield.validation import identifier, short_repr
 
 @dataclass(frozen=True, eq=False)
 class UsersMeasure:
-    """A user's function, with the gates and the scheme that decide what a state holds."""
+    """A user's function from one member's state to one number.
+
+    Attributes:
+        gates: The call's. A measure can read the gate's memory, so it may compute something else under
+            each. `program` and `answer` are for the first gate, and `under` chooses another.
+        scheme: The user's scheme, if there is one. A measure can read its state too.
+    """
 
     name: str
     function: Callable[[MemberState], Any]
@@ -29,48 +37,53 @@ class UsersMeasure:
     scheme: UsersScheme | None
     parameters: tuple[str, ...] = ()
 
+    def under(self, gate: Inhibition) -> "UsersMeasure":
+        """The measure as it is computed in the cells that have this gate."""
+        return replace(self, gates=[gate])
+
     def traced(self, shapes: Sequence[Shape], dtype: str) -> Measure:
-        """The measure, if JAX can trace it under each gate on fields of these shapes."""
-        programs = (self._program(shape, dtype, gate) for shape in shapes for gate in self.gates)
-        return users_measure(self.name, KnownFunction(self.function, identity_of(programs)))
+        """Check that JAX can trace the measure under each gate on fields of these shapes, and wrap it."""
+        # All the gates without a memory look the same to a measure.
+        gates = [gate for gate in self.gates if gate.has_memory]
+        gates += [gate for gate in self.gates if not gate.has_memory][:1]
+        fingerprints = (self.under(gate).program(shape, dtype) for shape in shapes for gate in gates)
+        return users_measure(self.name, KnownFunction(self.function, identity_of(fingerprints)))
 
     def program(self, shape: Shape, dtype: str) -> Fingerprint:
-        return self._program(shape, dtype, self.gates[0])
-
-    def _program(self, shape: Shape, dtype: str, gate: Inhibition) -> Fingerprint:
-        def measured(
-            amplitude: jax.Array, phase: jax.Array, inhibition: jax.Array, own: Any, memory: Any
-        ) -> Any:
-            return self._checked_value(
-                MemberState(
-                    amplitude=amplitude,
-                    phase=phase,
-                    inhibition=inhibition,
-                    memory=memory,
-                    shape=shape,
-                    _own=own,
-                )
-            )
-
+        """Trace the measure on a field of this shape, with each part of the state an input of its own."""
         sites = jax.ShapeDtypeStruct((math.prod(shape),), dtype)
         own = self.scheme and self.scheme.abstract_state(shape, dtype)
+        memory = self.gates[0].abstract_memory(sites.shape, dtype)
         with tracing(f"The measure {self.name!r}", dtype):
-            memory = jax.eval_shape(lambda amplitude: first_memory(gate.gate, amplitude), sites)
-            return fingerprint_of(measured, sites, sites, sites, own, memory)
+            measure = partial(self._measure, shape)
+            return fingerprint_of(measure, sites, sites, sites, own, memory, context=shape)
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
-        phase, level = (jnp.asarray(scattered(len(amplitude), math.sqrt(n)), amplitude.dtype) for n in (2, 3))
-        state = MemberState(
-            amplitude=amplitude,
-            phase=math.tau * phase,
-            inhibition=100 * level,
-            memory=jax.tree.map(jnp.ones_like, first_memory(self.gates[0].gate, amplitude)),
-            shape=shape,
-            _own=self.scheme and first_sites(self.scheme.scheme.init, amplitude, math.tau * phase),
-        )
-        return self._checked_value(state)
+        """Probe the measure, on a state in which no two arrays are alike."""
+        return self.run_probe(shape, amplitude, lambda own, memory: perturb_leaves((own, memory)))
 
-    def _checked_value(self, state: MemberState) -> jax.Array:
+    def run_probe(
+        self, shape: Shape, amplitude: jax.Array, alter: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]]
+    ) -> jax.Array:
+        """The measure at these amplitudes, with `alter` applied to the first state and the first memory."""
+        turns, level = (jnp.asarray(scattered(len(amplitude), math.sqrt(n)), amplitude.dtype) for n in (2, 3))
+        own = self.scheme and first_sites(self.scheme.scheme.init, amplitude, math.tau * turns)
+        own, memory = alter(own, first_memory(self.gates[0].gate, amplitude))
+        return self._measure(shape, amplitude, math.tau * turns, 100 * level, own, memory)
+
+    def _measure(
+        self,
+        shape: Shape,
+        amplitude: jax.Array,
+        phase: jax.Array,
+        inhibition: jax.Array,
+        own: PyTree,
+        memory: PyTree,
+    ) -> jax.Array:
+        """Call the user's function, and check that it gives one real number."""
+        state = MemberState(
+            amplitude=amplitude, phase=phase, inhibition=inhibition, memory=memory, shape=shape, _own=own
+        )
         value = self.function(state)
         is_single = isinstance(value, int | float) or getattr(value, "shape", None) == ()
         if not is_single or jnp.iscomplexobj(value):
@@ -85,7 +98,7 @@ class UsersMeasure:
 def checked_measures(
     measures: object, gates: Sequence[Inhibition], scheme: UsersScheme | None
 ) -> tuple[UsersMeasure, ...]:
-    """From a dict of functions, or None."""
+    """Check the argument `measures`, which is a dict of functions or None."""
     if measures is None:
         return ()
     if not isinstance(measures, Mapping) or not all(map(callable, measures.values())):

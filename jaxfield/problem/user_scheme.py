@@ -1,14 +1,14 @@
-"""The scheme of a request: a built-in one, or a user's, checked before any computing."""
+"""The scheme of a call: a built-in one, or a user's, checked before any computing."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from jaxfield.errors import InputError
 from jaxfield.model.pair import EIPair
@@ -19,7 +19,9 @@ from jaxfield.problem.functions import (
     Shape,
     identity_of,
     name_of,
+    perturb_leaves,
     scattered,
+    summarize_leaves,
     tracing,
 )
 from jaxfield.schemes.base import Method
@@ -47,7 +49,7 @@ def keywords_of_scheme(scheme: object) -> Keywords:
 
 @dataclass(frozen=True, eq=False)
 class UsersScheme:
-    """A `CustomScheme`, and those of the request's parameters that reach it."""
+    """A `CustomScheme`, and those of the call's parameters that reach it."""
 
     scheme: CustomScheme
     name: str
@@ -55,6 +57,7 @@ class UsersScheme:
 
     @classmethod
     def checked(cls, scheme: CustomScheme, given: Collection[str]) -> "UsersScheme":
+        """The scheme with these parameters, if its step needs no others."""
         name = name_of(scheme.step)
         for parameter in keywords_of_scheme(scheme).required:
             if parameter not in given:
@@ -65,8 +68,6 @@ class UsersScheme:
     def method(self, shapes: Iterable[Shape], dtype: str) -> Method:
         """What the scheme declares. JAX must be able to trace it on fields of these shapes."""
         identity = identity_of(self.program(shape, dtype) for shape in shapes)
-        # A compiled program returns the class of state that it was traced with.
-        identity += f" {id(type(self.abstract_state(next(iter(shapes)), dtype)))}"
         init, step = (KnownFunction(each, identity) for each in (self.scheme.init, self.scheme.step))
         return Method(
             name=self.name,
@@ -77,29 +78,50 @@ class UsersScheme:
             is_pointwise=False,
         )
 
-    def abstract_state(self, shape: Shape, dtype: str) -> Any:
+    def abstract_state(self, shape: Shape, dtype: str) -> PyTree:
         """The shapes and types of the user's state."""
         sites = jax.ShapeDtypeStruct((math.prod(shape),), dtype)
         with tracing(f"The init of the scheme {self.name!r}", dtype):
             return jax.eval_shape(lambda *arrays: first_sites(self.scheme.init, *arrays), sites, sites)
 
     def program(self, shape: Shape, dtype: str) -> Fingerprint:
-        def everything(state: Any, arrays: list[jax.Array], dt: jax.Array, pair: Any, values: Any) -> Any:
-            amplitude, phase, first_noise, second_noise, coupling, inhibition = arrays
-            model = Model(dt, SimpleNamespace(**pair), lambda x: coupling * x, lambda z: inhibition * z)
-            later = self.scheme.step(state, (first_noise, second_noise), model, **values)
-            check_same_form(later, state)
-            return first_sites(self.scheme.init, amplitude, phase), later, state.amplitude, state.phase
+        """Trace the first state, one step from any state, and how a state gives its amplitude and phase."""
+        sites, pair_names = math.prod(shape), list(pair_numbers(EIPair(), dtype))
 
-        scalar, sites = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
-        state, values = self.abstract_state(shape, dtype), dict.fromkeys(self.parameters, scalar)
-        with tracing(f"The scheme {self.name!r}", dtype):
-            return fingerprint_of(
-                everything, state, [sites] * 6, scalar, pair_numbers(EIPair(), dtype), values
+        def init_and_step(state: PyTree, inputs: Mapping[str, jax.Array]) -> PyTree:
+            # The stand-ins mix the sites, and the gate's is nonlinear, so that the trace shows what each
+            # was applied to even under vmap or grad.
+            model = Model(
+                dt=inputs["the step"],
+                pair=SimpleNamespace(**{name: inputs[f"the pair's {name}"] for name in pair_names}),
+                couple=lambda x: x @ inputs["the coupling"],
+                inhibition=lambda z: jnp.sin(inputs["the gate"] * z * jnp.sum(z)),
             )
+            normals = inputs["the first normals"], inputs["the second normals"]
+            later = self.scheme.step(
+                state, normals, model, **{name: inputs[name] for name in self.parameters}
+            )
+            check_same_form(later, state)
+            first = first_sites(self.scheme.init, inputs["the amplitude"], inputs["the phase"])
+            return first, later, state.amplitude, state.phase
+
+        scalars = [*self.parameters, "the step", "the gate", *(f"the pair's {name}" for name in pair_names)]
+        arrays = ["the amplitude", "the phase", "the first normals", "the second normals"]
+        shapes: dict[str, Shape] = {"the coupling": (sites, sites)}
+        shapes |= dict.fromkeys(scalars, ()) | dict.fromkeys(arrays, (sites,))
+        inputs = {name: jax.ShapeDtypeStruct(each, dtype) for name, each in shapes.items()}
+        with tracing(f"The scheme {self.name!r}", dtype):
+            return fingerprint_of(init_and_step, self.abstract_state(shape, dtype), named=inputs)
 
     def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
-        """The amplitudes after one step on a fixed ring."""
+        """Probe the scheme: the amplitudes after one step, plus a number that depends on the whole state."""
+        later = self.run_probe(amplitude, values, perturb_leaves)
+        return later.amplitude + summarize_leaves((later, later.phase), amplitude.dtype)
+
+    def run_probe(
+        self, amplitude: jax.Array, values: Mapping[str, jax.Array], alter: Callable[[PyTree], PyTree]
+    ) -> PyTree:
+        """The state after one step on a fixed ring, with `alter` applied to the first state."""
         phase, *noise = (scattered(len(amplitude), math.sqrt(n)).astype(amplitude.dtype) for n in (2, 3, 5))
         model = Model(
             dt=jnp.asarray(_PROBE_STEP, amplitude.dtype),
@@ -108,4 +130,4 @@ class UsersScheme:
             inhibition=lambda z: 100 * jnp.tanh(z),
         )
         state = first_sites(self.scheme.init, amplitude, jnp.asarray(math.tau * phase))
-        return self.scheme.step(state, tuple(map(jnp.asarray, noise)), model, **values).amplitude
+        return self.scheme.step(alter(state), tuple(map(jnp.asarray, noise)), model, **values)

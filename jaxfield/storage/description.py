@@ -17,7 +17,7 @@ from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.request import Plain, Request, digest, has_arrays, outline
 from jaxfield.problem.start import Start
 from jaxfield.results.labels import FORMAT_VERSION
-from jaxfield.storage.identity import recorded
+from jaxfield.storage.identity import record_function
 from jaxfield.storage.matching import own_functions, step_of
 from jaxfield.storage.writing import check_writable, write_whole
 
@@ -31,7 +31,7 @@ def described(problem: Problem, request: Request, earlier: Plain | None, gate_ke
 
     def record(table: str, key: str, function: Fingerprintable) -> Plain:
         stored = earlier[table].get(key, {}) if earlier else {}
-        return recorded(stored, function, shapes, problem.settings.dtype, problem.grid.values)
+        return record_function(stored, function, shapes, problem.settings.dtype, problem.grid.values)
 
     gates = {}
     for key, gate in zip(gate_keys, problem.gates, strict=True):
@@ -41,9 +41,10 @@ def described(problem: Problem, request: Request, earlier: Plain | None, gate_ke
             "built_in": known.get("built_in") or gate.built_in_name,
             "level": gate.level,
             "dt": step_of(problem, gate),
+            "explicit": gate.needs_explicit_step,
         }
     functions = {
-        title: record("functions", title, function) for title, function in own_functions(problem).items()
+        each.key: record("functions", each.key, each.function) for each in own_functions(problem, gate_keys)
     }
     # Processes that differ in none of these may use each other's pieces without a check.
     lineage = digest([plain["settings"], plain["fields"], list(problem.grid.values), gates, functions])

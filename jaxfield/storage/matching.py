@@ -1,7 +1,9 @@
 """Deciding whether a sweep can go on in a folder, and under which rules."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from jaxfield.errors import (
     InputError,
@@ -11,11 +13,11 @@ from jaxfield.errors import (
 from jaxfield.problem.config import own_measure_names
 from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
-from jaxfield.problem.problem import Problem
+from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.request import Plain
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
-from jaxfield.storage.identity import Sameness, sameness
+from jaxfield.storage.identity import Sameness, compare_function, is_current
 from jaxfield.storage.writing import check_mounted
 
 # These are compared for each gate, or as sets.
@@ -29,6 +31,7 @@ _TITLES = {
     "signals_kept": "signals",
     "rare_score": "score",
 }
+_SEVERITY = (Sameness.SAME, Sameness.SAME_AS_FAR_AS_RECORDED, Sameness.UNKNOWN, Sameness.DIFFERENT)
 
 
 @dataclass
@@ -59,16 +62,56 @@ class Findings:
             (self.unknown if found is Sameness.UNKNOWN else self.same_answers).append(title)
 
 
-def own_functions(problem: Problem) -> dict[str, Fingerprintable]:
-    """The user's measures, stimulus and scheme, by the titles that messages and the folder use."""
-    functions: dict[str, Fingerprintable] = {
-        f"the measure {each.name!r}": each for each in problem.own_measures
-    }
+class OwnFunction(NamedTuple):
+    """A user's measure, stimulus or scheme.
+
+    Attributes:
+        title: What messages call it, such as "the measure 'peak'".
+        key: The key of its record in the folder. It starts with the title.
+    """
+
+    title: str
+    key: str
+    function: Fingerprintable
+
+
+def own_functions(problem: Problem, gate_keys: Sequence[str]) -> list[OwnFunction]:
+    """The user's functions other than gates. A measure is listed once for each memory that it can read."""
+    functions: dict[str, OwnFunction] = {}
+
+    def add(title: str, function: Fingerprintable, under: str = "") -> None:
+        functions.setdefault(title + under, OwnFunction(title, title + under, function))
+
+    for measure in problem.own_measures:
+        for key, gate in zip(gate_keys, problem.gates, strict=True):
+            under = f" under the gate {key!r}" if gate.has_memory else " under gates with no memory"
+            add(f"the measure {measure.name!r}", measure.under(gate), under)
     if problem.settings.stimulus:
-        functions["the stimulus"] = problem.settings.stimulus
-    return functions | (
-        {f"the scheme {problem.own_scheme.name!r}": problem.own_scheme} if problem.own_scheme else {}
-    )
+        add("the stimulus", problem.settings.stimulus)
+    if problem.own_scheme:
+        add(f"the scheme {problem.own_scheme.name!r}", problem.own_scheme)
+    return list(functions.values())
+
+
+def _compare_own_functions(found: Findings, problem: Problem, records: dict[str, Plain]) -> None:
+    """Hold each of the user's measures, the stimulus and the scheme to the folder's records of it."""
+    dtype, functions = problem.settings.dtype, own_functions(problem, found.gate_keys)
+    for title in dict.fromkeys(each.title for each in functions):
+        uses = [each for each in functions if each.title == title]
+        verdicts = [
+            compare_function(records[each.key], each.function, dtype) for each in uses if each.key in records
+        ]
+        if not verdicts:
+            # The measure is on record only under other gates, or, in format 2, under the first gate.
+            stored = [record for key, record in records.items() if key.startswith(title)]
+            verdicts = [
+                min((compare_function(each, uses[0].function, dtype) for each in stored), key=_SEVERITY.index)
+            ]
+            shape = shapes_of(problem.grid)[0]
+            depends_on_gate = len({each.function.program(shape, dtype).checksum for each in uses}) > 1
+            if depends_on_gate and not all(map(is_current, stored)):
+                verdicts.append(Sameness.SAME_AS_FAR_AS_RECORDED)
+        found.note(title, max(verdicts, key=_SEVERITY.index))
 
 
 def step_of(problem: Problem, gate: Inhibition) -> object:
@@ -93,8 +136,7 @@ def findings(problem: Problem, request: Plain, description: Plain) -> Findings:
     if request["relative_error"]:
         # A population keeps only its estimate, which a changed event would make wrong.
         found.unknown += [f"the event {name!r}" for name, text in request["events"] if text is None]
-    for title, function in own_functions(problem).items():
-        found.note(title, sameness(description["functions"][title], function, problem.settings.dtype))
+    _compare_own_functions(found, problem, description["functions"])
     return found
 
 
@@ -158,9 +200,12 @@ def _gate_sameness(record: Plain, gate: Inhibition, dtype: str) -> Sameness:
     # The constant built-in gates have a step of their own, so even an equal gate gives other numbers.
     if record["level"] != gate.level and not is_named_so_in_format_1:
         return Sameness.DIFFERENT
-    verdict = sameness(record, gate, dtype)
+    # So do gates with a memory or a clock, even if they use neither.
+    if record.get("explicit", gate.needs_explicit_step) != gate.needs_explicit_step:
+        return Sameness.DIFFERENT
+    verdict = compare_function(record, gate, dtype)
     is_built_in_in_both = is_named_so_in_format_1 and gate.built_in_name == gate.name
-    return Sameness.SAME if verdict is Sameness.SAME_ANSWERS and is_built_in_in_both else verdict
+    return Sameness.SAME if verdict is Sameness.SAME_AS_FAR_AS_RECORDED and is_built_in_in_both else verdict
 
 
 def opened_folder(path: Path) -> Folder:
@@ -206,15 +251,16 @@ def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[
     if found.unknown and not problem.insist:
         raise InputError(
             f"It can't be told whether {' and '.join(found.unknown)} computes what the one in {folder.path} "
-            "did: its answers are the same wherever it was tried, but its operations or constants differ, "
-            "or are hidden in a callback. If you changed what it does, give another out. If not, give "
+            "did: its answers are the same or nearly so wherever it was tried, but that is no proof, as its "
+            "operations or constants differ or are hidden. If you changed what it does, give another out. "
+            "If not, give "
             "insist=True (--insist)."
         )
     if found.same_answers and not problem.insist:
         warn(
-            f"{folder.path} is of format 1, which knows {' and '.join(found.same_answers)} only by some of "
-            "its answers. Those agree, so the sweep goes on. If you have changed the gate, give another "
-            "out.",
+            f"{folder.path} is of format {folder.description['format_version']}, which knows "
+            f"{' and '.join(found.same_answers)} only by some of its answers. Those agree, so the sweep goes "
+            "on. If you have changed it, give another out.",
             StorageWarning,
         )
     if problem.settings.rules == 1 and problem.settings.records != JUDGED_TIMES:

@@ -1,14 +1,28 @@
-"""Reading a folder of format 1 as one of today's."""
+"""All that is needed only for folders of formats 1 and 2."""
 
+import math
+from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
+from types import SimpleNamespace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.model.gates import GATES
+from jaxfield.model.gates import GATES, first_memory, respond
+from jaxfield.model.pair import EIPair
+from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
+from jaxfield.problem.functions import Fingerprintable, Shape, tracing
+from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.request import Plain, Request
+from jaxfield.problem.user_measures import UsersMeasure
+from jaxfield.problem.user_scheme import UsersScheme
+from jaxfield.schemes.custom import Model, first_sites, pair_numbers
 from jaxfield.stats.bisection import FIRST_SCAN, looks_for
 from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
@@ -62,3 +76,83 @@ def looks_of_a_search(request: Request, known: NDArray[np.bool_], boundary_file:
             if name == searched or (np.diff(along.astype(int)) > 0).sum() > 1:
                 return looks_for(intervals, request.members)
     return None
+
+
+@dataclass(frozen=True)
+class AsInFormat2:
+    """A function, traced and probed as formats 1 and 2 did it, so that it can be held to their records."""
+
+    function: Fingerprintable
+
+    @property
+    def name(self) -> str:
+        """The function's own name."""
+        return self.function.name
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The function's own parameters."""
+        return self.function.parameters
+
+    @property
+    def is_traced_whole(self) -> bool:
+        """Whether an equal checksum proves that the function is unchanged, with no need for its probes.
+
+        A gate's step was traced from its first memory alone, the time was an input like any parameter, and
+        a scheme's coupling and gate were plain products.
+        """
+        if isinstance(self.function, Inhibition):
+            return not self.function.needs_explicit_step
+        return not isinstance(self.function, UsersScheme)
+
+    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+        """The fingerprint that format 2 stored."""
+        if isinstance(self.function, Inhibition):
+            return _trace_gate_as_in_format_2(self.function, shape, dtype)
+        if isinstance(self.function, UsersScheme):
+            return _trace_scheme_as_in_format_2(self.function, shape, dtype)
+        return self.function.program(shape, dtype)
+
+    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+        """The probe that formats 1 and 2 stored."""
+        if isinstance(self.function, Inhibition):
+            return self.function.run_probe(amplitude, values)[0]
+        if isinstance(self.function, UsersScheme):
+            return self.function.run_probe(amplitude, values, lambda state: state).amplitude
+        if isinstance(self.function, UsersMeasure):
+            return self.function.run_probe(
+                shape, amplitude, lambda own, memory: (own, jax.tree.map(_ones_unless_a_key, memory))
+            )
+        return self.function.answer(shape, amplitude, values)
+
+
+def _ones_unless_a_key(leaf: jax.Array) -> jax.Array:
+    return leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else jnp.ones_like(leaf)
+
+
+def _trace_gate_as_in_format_2(gate: Inhibition, shape: Shape, dtype: str) -> Fingerprint:
+    def first_step(amplitude: jax.Array, dt: jax.Array, values: Mapping[str, jax.Array]) -> PyTree:
+        memory = first_memory(gate.gate, amplitude)
+        return memory, respond(gate.gate, amplitude, memory, dt, values)
+
+    scalar, sites = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
+    names = [*gate.parameters, "time"] if gate.takes_time else gate.parameters
+    with tracing(f"The gate {gate.name!r}", dtype):
+        return fingerprint_of(first_step, sites, scalar, dict.fromkeys(names, scalar))
+
+
+def _trace_scheme_as_in_format_2(own: UsersScheme, shape: Shape, dtype: str) -> Fingerprint:
+    def init_and_step(
+        state: PyTree, arrays: list[jax.Array], dt: jax.Array, pair: Plain, values: Plain
+    ) -> PyTree:
+        amplitude, phase, first_noise, second_noise, coupling, inhibition = arrays
+        model = Model(dt, SimpleNamespace(**pair), lambda x: coupling * x, lambda z: inhibition * z)
+        later = own.scheme.step(state, (first_noise, second_noise), model, **values)
+        return first_sites(own.scheme.init, amplitude, phase), later, state.amplitude, state.phase
+
+    scalar, sites = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
+    state, values = own.abstract_state(shape, dtype), dict.fromkeys(own.parameters, scalar)
+    with tracing(f"The scheme {own.name!r}", dtype):
+        return fingerprint_of(
+            init_and_step, state, [sites] * 6, scalar, pair_numbers(EIPair(), dtype), values
+        )
