@@ -206,12 +206,12 @@ class _Graph:
         """Add one of an operation's fixed parameters, such as an axis or the body of a loop."""
         if hasattr(value, "eqns"):
             return self.add_function(value)
+        if hasattr(value, "random_bits"):
+            return self._add_node(f"random generator {getattr(value, 'name', value)}")
         if isinstance(value, tuple | list):
             return self._add_node("sequence", [self._add_setting(each) for each in value])
         if isinstance(value, np.ndarray | jax.Array):
             return self._add_constant(value)
-        if hasattr(value, "random_bits"):
-            return self._add_node(f"random generator {getattr(value, 'name', value)}")
         # An object that shows only its address may hold anything, and has another address on a worker.
         text, addresses = _ADDRESS.subn("", repr(value))
         node = self._add_node(text)
