@@ -30,8 +30,6 @@ from jaxfield.schemes.custom import CustomScheme
 from jaxfield.stats.bisection import FIRST_SCAN, Bracket, estimate, looks_for
 from jaxfield.stats.bisection import search as bisection
 from jaxfield.storage.folder import BOUNDARY
-from jaxfield.storage.netcdf import to_netcdf
-from jaxfield.storage.writing import write_whole
 from jaxfield.validation import choice, number, short_repr
 
 _INTERVALS, _MOST_INTERVALS = 64, 4096
@@ -138,8 +136,7 @@ def boundary(
         tried = runner.dataset()
         result = _labelled(tried, brackets, name, variable, level)
         if runner.store:
-            runner.store.save()
-            write_whole(runner.store.path / BOUNDARY, to_netcdf(result))
+            runner.store.finish(result, BOUNDARY)
     run_diagnostics(tried)
     warn_of_site_order(tried, variable)
     for status, count in Counter(result["status"].values.ravel()).items():

@@ -20,7 +20,8 @@ from jaxfield.storage.description import whole_request
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.older_formats import looks_of_a_search
-from jaxfield.storage.store import checksum_of, provenance_of
+from jaxfield.storage.result_files import file_checksum
+from jaxfield.storage.store import provenance_of
 from jaxfield.validation import as_path
 
 
@@ -58,6 +59,11 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             return read_netcdf(path / RESULT)
         state = folder.report() if folder.problems else f"{path} holds no sweep."
         raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
+    # A search has used the folder since its sweep. Format 1 described an earlier search as a sweep too.
+    if "sweep" in description and (description["sweep"]["format_version"] > 1 or (path / RESULT).exists()):
+        description = description | description["sweep"]
+        if _has_its_result(path, description):
+            return read_netcdf(path / RESULT)
     table = MemberTable(whole_request(path, description["request"]))
     if table.request.relative_error:
         return _tail(folder, description, table)
@@ -97,7 +103,7 @@ def _tail(folder: Folder, description: Plain, table: MemberTable) -> xr.Dataset:
 def _has_its_result(path: Path, description: Plain) -> bool:
     """Whether the result's file is that of the latest request."""
     with suppress(OSError):
-        return checksum_of((path / RESULT).read_bytes()) == description.get("result_checksum")
+        return file_checksum((path / RESULT).read_bytes()) == description.get("result_checksum")
     return False
 
 

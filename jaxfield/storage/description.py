@@ -66,10 +66,25 @@ def described(problem: Problem, request: Request, earlier: Plain | None, gate_ke
     return merged(description, earlier) if earlier else description
 
 
+def sweep_of(description: Plain) -> Plain | None:
+    """The part of a description that says which sweep was last asked for, if a search isn't all there is."""
+    if description["request"]["search_looks"]:
+        return description.get("sweep")
+    return {
+        key: description[key]
+        for key in ("format_version", "request", "gate_keys", "result_checksum")
+        if key in description
+    }
+
+
 def merged(ours: Plain, theirs: Plain) -> Plain:
     """Our description, with what else another that agrees with it knows of the folder."""
     lists = {key: _united(theirs[key], ours[key]) for key in _LISTS}
-    return ours | lists | {key: theirs[key] | ours[key] for key in _TABLES}
+    description = ours | lists | {key: theirs[key] | ours[key] for key in _TABLES}
+    # A boundary's search shares a sweep's members, but the folder stays the sweep's.
+    if ours["request"]["search_looks"] and "sweep" not in ours and (sweep := sweep_of(theirs)):
+        description["sweep"] = sweep
+    return description
 
 
 def _united(first: list, second: list) -> list:

@@ -70,6 +70,7 @@ class Folder:
         damaged: The pieces that were read and are not as they were written.
         used: The files of the pieces that belong here.
         other_cells: The cells with stored members that the request leaves out.
+        abandoned_lineage: That of an index which was passed over, because its sweep saved no members.
     """
 
     path: Path
@@ -79,6 +80,7 @@ class Folder:
     damaged: set[str] = field(default_factory=set)
     used: set[str] = field(default_factory=set)
     other_cells: set[tuple[str, str]] = field(default_factory=set)
+    abandoned_lineage: str | None = None
 
     @classmethod
     def opened(cls, path: Path) -> "Folder":
@@ -145,7 +147,9 @@ class Folder:
             inherited = piece.description["request_name"] != table.request.name
             for part in piece.rectangles:
                 held = [(part.gate, cell) for cell in part.cells]
-                self.other_cells.update(each for each in held if each not in numbers)
+                # The values that a boundary's search tried were never asked for as a sweep.
+                if not piece.description["request"]["search_looks"]:
+                    self.other_cells.update(each for each in held if each not in numbers)
                 places = np.array([numbers.get(each, -1) for each in held])
                 table.add(places, part.first_member, part.arrays, inherited=inherited)
 

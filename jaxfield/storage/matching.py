@@ -16,7 +16,7 @@ from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.request import Plain
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
+from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder, listed_pieces
 from jaxfield.storage.identity import Sameness, compare_function, is_current
 from jaxfield.storage.writing import check_mounted
 
@@ -214,6 +214,14 @@ def opened_folder(path: Path) -> Folder:
     if path.exists() and not path.is_dir():
         raise InputError(f"out must be a folder, and {path} is a file. Give another out.")
     folder = Folder.opened(path)
+    if (
+        folder.description
+        and not folder.expected
+        and not (path / RESULT).exists()
+        and not listed_pieces(path)
+    ):
+        # Nothing was finished, so there is nothing that a corrected call could be mixed with.
+        return Folder(path, abandoned_lineage=folder.description["lineage"])
     # An index with no folder of pieces beside it is some other program's file.
     taken = (RESULT, TABLE) if (path / PIECES).is_dir() else (RESULT, TABLE, INDEX)
     for name in taken if folder.description is None else ():

@@ -1,18 +1,31 @@
-"""A result as one netCDF file."""
+"""A result as one netCDF file.
 
+netCDF can't hold every name and value that a Dataset can. Such attributes are moved into one attribute of
+JSON, such variables are saved under plain names, and reading the file undoes both.
+"""
+
+import json
 import os
+import re
 import sys
+from collections.abc import Hashable, Mapping
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from jaxfield.errors import InputError
 from jaxfield.results.labels import FORMAT_VERSION
 from jaxfield.storage.csv_table import to_csv
-from jaxfield.storage.writing import check_writable, write_whole
+from jaxfield.storage.writing import check_writable, link_target, write_whole
 from jaxfield.validation import as_path, short_repr, switch
+
+_ATTRIBUTES_AS_JSON, _TRUE_NAMES = "jaxfield_attributes", "jaxfield_names"
+# HDF5, netCDF and xarray give these a meaning of their own, as they do names that start with an underscore.
+_RESERVED_ATTRIBUTES = ("CLASS", "DIMENSION_LIST", "NAME", "REFERENCE_LIST", "coordinates")
+_PLAIN_NAME = re.compile(r"[^\W_][\w.+@-]*")
 
 
 def check_format(version: Any, path: Path) -> None:
@@ -26,10 +39,74 @@ def check_format(version: Any, path: Path) -> None:
 
 def to_netcdf(result: xr.Dataset) -> memoryview:
     """The file's bytes. They are made in memory because HDF5 locks files, and can crash on a full disk."""
+    stored = result.drop_encoding()
+    stored.attrs = _encode_attributes(result.attrs)
+    for name, variable in stored.variables.items():
+        variable.attrs = _encode_attributes(result.variables[name].attrs, allowed=("_FillValue",))
+    awkward = [name for name in dict.fromkeys([*stored.variables, *stored.dims]) if not _is_plain_name(name)]
+    if awkward:
+        true_names = {f"jaxfield_name_{index}": name for index, name in enumerate(awkward)}
+        stored = stored.rename({name: plain for plain, name in true_names.items()})
+        stored.attrs[_TRUE_NAMES] = json.dumps(true_names)
     # While a Dask client is open, xarray would ask its scheduler for a lock on the buffer, and fail.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
-        return result.drop_encoding().to_netcdf(engine="h5netcdf")
+        return stored.to_netcdf(engine="h5netcdf")
+
+
+def _is_plain_name(name: Hashable) -> bool:
+    return isinstance(name, str) and bool(_PLAIN_NAME.fullmatch(name))
+
+
+def _fits_netcdf(value: object) -> bool:
+    """Whether netCDF gives this value of an attribute back as it was."""
+    if isinstance(value, str):
+        return not re.search("[\0\ud800-\udfff]", value)
+    if isinstance(value, np.ndarray):
+        return value.ndim == 1 and value.size > 1 and value.dtype.kind in "iuf"
+    if isinstance(value, int) and not isinstance(value, bool):
+        return -(2**63) <= value < 2**63
+    return isinstance(value, float | np.integer | np.float32)
+
+
+def _encode_attributes(attributes: Mapping[Any, object], allowed: tuple[str, ...] = ()) -> dict[str, object]:
+    """The attributes that netCDF can hold, and one more that holds the others as JSON."""
+    stored, others = {}, {}
+    for name, value in attributes.items():
+        is_free = _is_plain_name(name) and name not in (*_RESERVED_ATTRIBUTES, _ATTRIBUTES_AS_JSON)
+        if name in allowed or (is_free and _fits_netcdf(value)):
+            stored[name] = value
+            continue
+        try:
+            others |= _as_json_value({name: value})
+        except TypeError:
+            raise InputError(
+                f"The attribute {name!r} can't be saved, because it holds {short_repr(value)}. Give text, "
+                "numbers, True, False or None, or lists and dicts of those, under a name that is text."
+            ) from None
+    if others:
+        stored[_ATTRIBUTES_AS_JSON] = json.dumps(others)
+    return stored
+
+
+def _as_json_value(value: object) -> Any:
+    """`value` in JSON's own types, with arrays and tuples as lists. Anything else raises TypeError."""
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "biufUO":
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_as_json_value(each) for each in value]
+    if isinstance(value, dict) and all(isinstance(key, str) for key in value):
+        return {key: _as_json_value(each) for key, each in value.items()}
+    if isinstance(value, str | int | float | None):
+        return value
+    raise TypeError(type(value))
+
+
+def _decode_attributes(stored: Mapping[Any, Any]) -> dict[Any, Any]:
+    """Undo `_encode_attributes`, and turn NumPy's single numbers into Python's."""
+    attributes = {name: x.item() if isinstance(x, np.generic) else x for name, x in stored.items()}
+    others = json.loads(attributes.pop(_ATTRIBUTES_AS_JSON, "{}"))
+    return attributes | others
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
@@ -47,8 +124,12 @@ def read_netcdf(path: Path) -> xr.Dataset:
     if "format_version" not in result.attrs or "content" not in result.attrs:
         raise InputError(f"{path} was not saved by jaxfield. Open it with xarray.")
     check_format(result.attrs["format_version"], path)
-    plain = {name: value.item() for name, value in result.attrs.items() if getattr(value, "shape", 0) == ()}
-    result.attrs.update(plain)
+    if _TRUE_NAMES in result.attrs:
+        true_names = json.loads(result.attrs.pop(_TRUE_NAMES))
+        result = result.rename(true_names)
+    result.attrs = _decode_attributes(result.attrs)
+    for variable in result.variables.values():
+        variable.attrs = _decode_attributes(variable.attrs)
     result.encoding["source"] = str(path.resolve())
     return result
 
@@ -76,11 +157,11 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     content = to_csv(result) if is_table else to_netcdf(result)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give a file name, such as {path / 'result.nc'}.")
-    if not switch("overwrite", overwrite) and path.exists() and path.stat().st_size:
+    if not switch("overwrite", overwrite) and path.is_file() and path.stat().st_size:
         replaceable = path.read_bytes() == content if is_table else _is_saved_in(result, path)
         if not replaceable:
             raise InputError(f"{path} holds something else. Choose another name, or give overwrite=True.")
-    check_writable(path.parent)
+    check_writable(link_target(path).parent)
     write_whole(path, content)
 
 

@@ -1,6 +1,5 @@
 """Saving a sweep as it goes. Files are only ever replaced whole, so no lock is needed."""
 
-import hashlib
 import time
 from contextlib import suppress
 
@@ -17,13 +16,12 @@ from jaxfield.problem.problem import Problem
 from jaxfield.problem.request import Plain
 from jaxfield.results.labels import provenance
 from jaxfield.results.member_table import MemberTable
-from jaxfield.storage.csv_table import to_csv
 from jaxfield.storage.description import described, merged, write_attachments
-from jaxfield.storage.folder import PIECES, RESULT, TABLE, Folder, read_index, write_index
+from jaxfield.storage.folder import PIECES, RESULT, Folder, read_index, write_index
 from jaxfield.storage.matching import checked_gate_keys, findings
-from jaxfield.storage.netcdf import read_netcdf, to_netcdf
 from jaxfield.storage.pieces import SET_ASIDE, DamagedError, Piece, Rectangle, write_piece
-from jaxfield.storage.writing import check_writable, retried, write_whole
+from jaxfield.storage.result_files import write_result
+from jaxfield.storage.writing import check_writable, retried
 
 # Saves come sooner at first, so that a sweep that is stopped early has something to show.
 _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
@@ -35,11 +33,6 @@ def provenance_of(description: Plain) -> Attributes:
     return provenance(description["environments"], map(BatchShape.from_text, description["batch_shapes"]))
 
 
-def checksum_of(content: bytes | memoryview) -> str:
-    """Of a result's file."""
-    return hashlib.sha256(content).hexdigest()[:16]
-
-
 class Store:
     """The folder of a running sweep. Opening it checks it, and fills `tally` with what it holds."""
 
@@ -48,6 +41,7 @@ class Store:
         gate_keys = checked_gate_keys(problem, table.request.to_plain(), folder)
         self.description = described(problem, table.request, folder.description, gate_keys)
         self._foreign_lineages: set[str] = set()
+        self._abandoned_lineage = folder.abandoned_lineage
         folder.fill(table, gate_keys, self._adopt)
         self._unsaved: list[Rectangle] = []
         self._unmerged: dict[str, list[Rectangle]] = {}
@@ -122,31 +116,17 @@ class Store:
     def _write_index(self) -> None:
         with suppress(DamagedError):
             other, its_pieces = read_index(self.path)
-            if not self._adopt(other):
+            is_abandoned = other["lineage"] == self._abandoned_lineage and not its_pieces
+            if not is_abandoned and not self._adopt(other):
                 raise InputError(f"A sweep with other settings has started in {self.path}. Give another out.")
             self._pieces.update(its_pieces)
         self._pieces -= self._dropped
         write_index(self.path, self.description, sorted(self._pieces))
 
-    def finish(self, result: xr.Dataset) -> None:
-        """Write the result and its table. An earlier result that holds anything more is kept beside it."""
+    def finish(self, result: xr.Dataset, name: str = RESULT) -> None:
+        """Save the last members, and then the result as `name`. An earlier result is never lost."""
         self.save()
-        path, content = self.path / RESULT, to_netcdf(result)
-        with suppress(InputError, FileNotFoundError):
-            if not _holds_all_of(result, read_netcdf(path)):
-                earlier = path.read_bytes()
-                write_whole(self.path / f"result-{checksum_of(earlier)[:8]}.nc", earlier)
-        write_whole(path, content)
-        write_whole(self.path / TABLE, to_csv(result))
-        self.description["result_checksum"] = checksum_of(content)
-        self._write_index()
-
-
-def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
-    if set(result.dims) != set(earlier.dims) or not set(earlier.data_vars) <= set(result.data_vars):
-        return False
-    name = "populations" if "populations" in earlier.data_vars else "final_median_amplitude"
-    old = earlier[name]
-    if any(x.ndim == 0 and not x.equals(result.coords.get(key)) for key, x in old.coords.items()):
-        return False
-    return bool(((result[name].reindex_like(old) == old) | old.isnull()).all())
+        checksum = write_result(self.path, name, result)
+        if name == RESULT:
+            self.description["result_checksum"] = checksum
+            self._write_index()

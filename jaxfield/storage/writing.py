@@ -2,6 +2,7 @@
 
 import errno
 import os
+import shutil
 import time
 import uuid
 from collections.abc import Callable
@@ -35,10 +36,25 @@ def _temporary(folder: Path) -> Path:
     return folder / f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}"
 
 
+def link_target(path: Path) -> Path:
+    """The file that writing to `path` would change, which need not exist yet."""
+    target = Path(os.path.realpath(path)) if path.is_symlink() else path
+    if target.is_symlink():
+        raise InputError(f"{path} is a link that leads back to itself. Remove it, or give another name.")
+    return target
+
+
 def write_whole(path: Path, content: bytes | memoryview) -> None:
-    """Write under another name, flush to the disk, and then rename."""
+    """Write under another name, flush to the disk, and then rename.
+
+    A symbolic link stays, and the file that it points to is the one written.
+    """
     try:
-        retried(lambda: _write_once(path, content))
+        if path.exists() and not path.is_file():
+            # A device or a pipe can only be written to. Renaming would put a file in its place.
+            path.write_bytes(content)
+        else:
+            retried(lambda: _write_once(link_target(path), content))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
 
@@ -50,6 +66,9 @@ def _write_once(path: Path, content: bytes | memoryview) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
+        # A private file stays private. Some drives have no permissions.
+        with suppress(OSError):
+            shutil.copymode(path, temporary)
         temporary.replace(path)
     finally:
         with suppress(OSError):

@@ -1,0 +1,109 @@
+"""Writing a folder's finished result, table and all, without ever losing an earlier one."""
+
+import hashlib
+from contextlib import suppress
+from pathlib import Path
+
+import xarray as xr
+
+from jaxfield.errors import InputError
+from jaxfield.storage.csv_table import to_csv
+from jaxfield.storage.folder import BOUNDARY, RESULT, TABLE
+from jaxfield.storage.netcdf import read_netcdf, to_netcdf
+from jaxfield.storage.writing import write_whole
+
+# What the command line draws from each result's file.
+_FIGURES = {RESULT: ("map.png", "tail.png"), BOUNDARY: ("boundary.png",)}
+# These change when a sweep only grows. Any other attribute is part of the question that was asked.
+_GROWING_ATTRIBUTES = (
+    "members",
+    "inhibition",
+    "built_in_inhibition",
+    "batch_shapes",
+    "device",
+    "jax_version",
+    "jaxfield_version",
+)
+
+
+def file_checksum(content: bytes | memoryview) -> str:
+    """Sixteen hexadecimal digits that stand for a file's bytes."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def write_result(folder: Path, name: str, result: xr.Dataset) -> str:
+    """Write a result as `name`, which is RESULT or BOUNDARY, and return the checksum of its file.
+
+    RESULT gets its table too. Unless the new result holds all of the one that it replaces, that one is kept
+    as result-XXXXXXXX.nc or boundary-XXXXXXXX.nc, with its table and figures under the same suffix.
+    """
+    contents: dict[str, bytes | memoryview] = {name: to_netcdf(result)}
+    if name == RESULT:
+        contents[TABLE] = to_csv(result)
+    earlier_bytes, earlier = _read_if_there(folder / name), None
+    with suppress(InputError):
+        earlier = read_netcdf(folder / name)
+    if earlier_bytes and (earlier is None or not _holds_all_of(result, earlier)):
+        suffix = file_checksum(earlier_bytes)[:8]
+        for each in (*contents, *_FIGURES[name]):
+            _keep_copy(folder / each, suffix)
+        # They would otherwise pass for figures of the new result.
+        for each in _FIGURES[name]:
+            if not (folder / each).is_symlink():
+                (folder / each).unlink(missing_ok=True)
+    elif name == RESULT:
+        table = _read_if_there(folder / TABLE)
+        # The user may have worked in the table.
+        if table != contents[TABLE] and (earlier is None or table != to_csv(earlier)):
+            _keep_copy(folder / TABLE, file_checksum(table)[:8])
+    for each, content in contents.items():
+        write_whole(folder / each, content)
+    return file_checksum(contents[name])
+
+
+def _read_if_there(path: Path) -> bytes:
+    """The file's bytes, or none if there is no such file."""
+    with suppress(FileNotFoundError):
+        return path.read_bytes()
+    return b""
+
+
+def _keep_copy(path: Path, suffix: str) -> None:
+    """Copy a file, if there is one, to a name with this suffix. Another file of that name is spared."""
+    if not (content := _read_if_there(path)):
+        return
+    copy = path.with_stem(f"{path.stem}-{suffix}")
+    if _read_if_there(copy) not in (b"", content):
+        copy = path.with_stem(f"{path.stem}-{suffix}-{file_checksum(content)[:8]}")
+    write_whole(copy, content)
+
+
+def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
+    """Whether `result` answers the same question as `earlier`, with the same or more cells and members."""
+    if set(result.dims) != set(earlier.dims) or not set(earlier.variables) <= set(result.variables):
+        return False
+    if not _question_of(result).identical(_question_of(earlier)):
+        return False
+    try:
+        later = result.sel(earlier.indexes)
+        return all(_holds_variable(later, earlier, str(name)) for name in earlier.variables)
+    except (KeyError, ValueError):
+        return False
+
+
+def _question_of(result: xr.Dataset) -> xr.Dataset:
+    """An empty Dataset with the attributes that say what was asked, so that xarray can compare them."""
+    return xr.Dataset(attrs={name: x for name, x in result.attrs.items() if name not in _GROWING_ATTRIBUTES})
+
+
+def _holds_variable(later: xr.Dataset, earlier: xr.Dataset, name: str) -> bool:
+    """Whether a variable is unchanged, apart from what more members would change. The cells are the same."""
+    old, new = earlier.variables[name], later.variables[name]
+    is_same = (old == new) | (old.isnull() & new.isnull())
+    if "member" in earlier.dims and name in earlier.data_vars and "site" not in old.dims:
+        if "member" in old.dims:
+            is_same = is_same | earlier.variables["final_median_amplitude"].isnull()
+        else:
+            # A cell's estimate moves as it gains members, and can be had again from the first of them.
+            is_same = is_same | (later.variables["members"] > earlier.variables["members"])
+    return bool(is_same.all())
