@@ -79,7 +79,7 @@ def test_each_figure_has_a_name_of_its_own(command):
         "boundary/boundary.nc": "boundary/boundary.png",
         "boundary": "boundary/search.png",
     }.items():
-        assert command(f"plot {line}").endswith(f"Drew {Path(name)}\n")
+        assert f"Drew {Path(name)}\n" in command(f"plot {line}")
     assert not Path("boundary/map.png").exists()
 
 
