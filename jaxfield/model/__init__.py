@@ -1,1 +1,1 @@
-"""What is simulated: the EI pair, the coupling, the field and the gates."""
+"""What is simulated: the pair at each site, the coupling and its delays, the field and the gates."""

@@ -1,4 +1,4 @@
-"""What a field may have beyond the paper's: differing sites, shared noise, delays and names."""
+"""The optional parts of a field, which the paper's lacks: detuning, shared noise, delays and labels."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -30,7 +30,16 @@ OF_A_LATTICE = ("noise_width", "spacing")
 
 @dataclass(frozen=True, kw_only=True)
 class Additions:
-    """`detuning` is in Hz, `noise_width` in sites, `lengths` and `spacing` in mm, and `speed` in m/s."""
+    """The optional parts of a field. The defaults add nothing to the paper's model.
+
+    Attributes:
+        detuning: The Hz by which the sites' frequency differs from the pair's: one number, or (N,).
+        noise_width: The number of sites over which a ring's or a torus's noise is smoothed.
+        lengths: A network's (N, N) lengths of connections, in mm.
+        spacing: The mm between neighbours on a ring or a torus.
+        speed: The speed of conduction, in m/s. A field has delays if and only if this is set.
+        labels: A name for each site.
+    """
 
     detuning: float | Weights = 0.0
     noise_width: float = 0.0
@@ -41,11 +50,14 @@ class Additions:
 
     @staticmethod
     def parameters_for(coupling: Coupling) -> tuple[str, ...]:
-        """The numbers that can be changed beside this coupling."""
+        """The names of the additions that can be axes in a field with this coupling."""
         return _OF_ANY_FIELD + (OF_A_LATTICE if isinstance(coupling, Lattice) else ())
 
     def with_changes(self, changes: Mapping[str, Any], coupling: Coupling) -> "Additions":
-        """With those of `changes` that are additions, checked against the coupling."""
+        """A copy with those of `changes` that are additions, checked against the coupling.
+
+        The detuning is first replaced, then scaled and then shifted.
+        """
         labels = _check_labels("labels", changes["labels"]) if "labels" in changes else self.labels
         changes = {name: _align_with_sites(name, x, labels, coupling.shape) for name, x in changes.items()}
         changes["labels"] = labels
@@ -67,6 +79,7 @@ class Additions:
         return new
 
     def _check_fit(self, coupling: Coupling) -> None:
+        """Refuse additions that are for another number of sites or another kind of coupling."""
         sites = int(np.prod(coupling.shape))
         counts = {
             "detuning": len(self.detuning.values) if isinstance(self.detuning, Weights) else sites,
@@ -91,22 +104,23 @@ class Additions:
 
     @property
     def has_distances(self) -> bool:
+        """Whether the lengths of the connections are known, so that a speed would give delays."""
         return self.lengths is not None or self.spacing is not None
 
     @property
     def in_use(self) -> tuple[str, ...]:
-        """Those that change the equations, by the names that a scheme declares."""
+        """The additions that change the equations, by the names that a scheme declares support for."""
         used = {"detuning": self.detuning, "noise_width": self.noise_width, "delays": self.speed}
         return tuple(name for name, value in used.items() if value)
 
     @property
     def hertz(self) -> NDArray[np.float64]:
-        """The detuning: one number, or one for each site."""
+        """The detuning in Hz, with the shape () if all sites share it, and otherwise (N,)."""
         return self.detuning.values if isinstance(self.detuning, Weights) else np.array(self.detuning)
 
     @property
     def values_for_name(self) -> dict[str, float | str | None]:
-        """What a field's name says of these."""
+        """The values as a field's name shows them. An array is shown by the start of its checksum."""
         detuning = self.detuning.checksum[:6] if isinstance(self.detuning, Weights) else self.detuning
         return {
             "detuning": detuning,
@@ -116,7 +130,7 @@ class Additions:
         }
 
     def to_plain(self) -> dict[str, Any]:
-        """Only those that are set, so that any other field's text is as in format 1."""
+        """The additions as JSON values. Unset ones are left out, so a plain field's text is format 1's."""
         return {
             name: value.to_plain() if isinstance(value, Weights) else value
             for name, value in vars(self).items()
@@ -125,7 +139,7 @@ class Additions:
 
     @classmethod
     def pop_from_plain(cls, plain: dict[str, Any]) -> dict[str, Any]:
-        """Remove them from a field's plain form, as the changes that would make them."""
+        """Remove the additions from a field's JSON values, and return the changes that restore them."""
         values = {name: plain.pop(name) for name in _CHECKS if name in plain}
         return {
             name: Weights.from_plain(x).values if isinstance(x, dict) else x for name, x in values.items()
@@ -133,7 +147,11 @@ class Additions:
 
 
 def _align_with_sites(name: str, value: Any, labels: tuple[str, ...] | None, shape: tuple[int, ...]) -> Any:
-    """A table or a series follows its own labels, and a sheet of values must lie as the torus does."""
+    """One change's value in the order of the sites.
+
+    A DataFrame of lengths or a Series of detunings is sorted by its labels. A two-dimensional detuning must
+    have the torus's shape. Any other value is returned as it is.
+    """
     if name == "lengths" and value is not None:
         return labelled_matrix(name, value, labels)[0]
     sides = tuple(side for side in getattr(value, "shape", ()) if side > 1)
@@ -145,6 +163,7 @@ def _align_with_sites(name: str, value: Any, labels: tuple[str, ...] | None, sha
 
 
 def _warn_of_a_triangle(lengths: NDArray, weights: NDArray) -> None:
+    """Warn if the lengths fill one triangle only, and so leave connections without their delay."""
     is_a_triangle = not (np.triu(lengths, 1).any() and np.tril(lengths, -1).any())
     if is_a_triangle and (count := int(((weights != 0) & (lengths == 0) & (lengths.T > 0)).sum())):
         warn(
@@ -155,6 +174,7 @@ def _warn_of_a_triangle(lengths: NDArray, weights: NDArray) -> None:
 
 
 def _scale_detuning(detuning: float | Weights, factor: float) -> float | Weights:
+    """The detuning times a factor. Scaling none at all is refused, since it would do nothing."""
     if not detuning:
         raise InputError("detuning_scale is a factor on the detuning, and there is none. Give detuning too.")
     return _check_detuning(
@@ -163,6 +183,7 @@ def _scale_detuning(detuning: float | Weights, factor: float) -> float | Weights
 
 
 def _check_detuning(name: str, value: Any) -> float | Weights:
+    """A user's detuning in Hz, as one finite number or a flat array of them."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return number(name, value) + 0.0
     refuse_masked(name, value)
@@ -180,6 +201,7 @@ def _check_detuning(name: str, value: Any) -> float | Weights:
 
 
 def _check_lengths(name: str, value: Any) -> Weights | None:
+    """A user's lengths in mm, as a square matrix with no negative entry."""
     if value is None:
         return None
     lengths = square_matrix(name, value)
@@ -189,6 +211,7 @@ def _check_lengths(name: str, value: Any) -> Weights | None:
 
 
 def _check_labels(name: str, value: Any) -> tuple[str, ...] | None:
+    """A user's labels, each as one line of text."""
     if value is None:
         return None
     if isinstance(value, str | set | frozenset) or not isinstance(value, Iterable):

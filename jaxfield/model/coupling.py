@@ -1,4 +1,12 @@
-"""The couplings: kernels on a ring or a torus, and networks given by a whole matrix."""
+"""The kinds of coupling C between sites, in 1/s, and the default names of fields.
+
+A lattice is a ring or a torus. Its coupling depends only on distance, so it is given by a kernel: the
+coupling from each site to the first, in the lattice's shape. A network is given by its whole (N, N) matrix,
+in which C[k, j] is the coupling from site j to site k.
+
+Every kind has a `shape`, a `kind` under which it is stored, the `parameters` that `Field.replace` can change,
+and `with_changes`, which changes them.
+"""
 
 import base64
 import hashlib
@@ -20,7 +28,10 @@ _LARGEST_WEIGHT = 1e30
 
 
 class Weights:
-    """A read-only float64 copy of an array."""
+    """A read-only float64 copy of an array, which compares and hashes by its values.
+
+    This lets a frozen dataclass hold an array and still be the key of a cache.
+    """
 
     def __init__(self, values: NDArray) -> None:
         self.values = np.array(values, "<f8", order="C") + 0.0
@@ -37,16 +48,17 @@ class Weights:
 
     @property
     def checksum(self) -> str:
-        """Taken in float32, so that weights computed again on another machine count as the same."""
+        """A hash of the values in float32, so that it survives another machine's rounding."""
         return hashlib.sha256((self.values.astype("<f4") + np.float32(0)).data).hexdigest()[:16]
 
     def to_plain(self) -> dict[str, Any]:
-        """The values are little-endian float64 in row order, compressed by zlib, in base 64."""
+        """The array as JSON values: little-endian float64 in row order, compressed by zlib, in base 64."""
         packed = base64.b64encode(zlib.compress(self.values.data, 1)).decode()
         return {"shape": list(self.values.shape), "checksum": self.checksum, "values": packed}
 
     @classmethod
     def from_plain(cls, plain: dict[str, Any]) -> "Weights":
+        """The array that `to_plain` wrote."""
         unpacked = zlib.decompress(base64.b64decode(plain["values"]))
         return cls(np.frombuffer(unpacked, "<f8").reshape(plain["shape"]))
 
@@ -67,7 +79,10 @@ Parameter = float | tuple[int, ...]
 
 @dataclass(frozen=True, kw_only=True)
 class MexicanHat:
-    """C_kj = strength · (b1 exp(−(x/d1)²) − b2 exp(−(x/d2)²)) at distance x, and C_kk = 0."""
+    """The paper's kernel: near excitation less wider inhibition.
+
+    C_kj = strength · (b1 exp(−(x/d1)²) − b2 exp(−(x/d2)²)) at a distance of x sites, and C_kk = 0.
+    """
 
     kind: ClassVar[str] = "mexican hat"
     b1: float
@@ -86,12 +101,14 @@ class MexicanHat:
 
     @property
     def parameters(self) -> dict[str, Parameter]:
+        """The values that can be changed. A ring's size is called `sites`, and a torus's `shape`."""
         values = dict(vars(self))
         if len(self.shape) == 1:
             (values["sites"],) = values.pop("shape")
         return values
 
     def with_changes(self, changes: Mapping[str, Any]) -> Self:
+        """A copy with some of `parameters` changed."""
         values = dict(changes)
         if "sites" in values:
             values["shape"] = (values.pop("sites"),)
@@ -100,6 +117,7 @@ class MexicanHat:
         return replace(self, **values)
 
     def kernel(self) -> NDArray[np.float64]:
+        """The coupling from each site to the first, in the lattice's shape."""
         x = distances(self.shape)
         hat = self.b1 * np.exp(-((x / self.d1) ** 2)) - self.b2 * np.exp(-((x / self.d2) ** 2))
         return np.where(x == 0, 0.0, self.strength * hat)
@@ -107,7 +125,7 @@ class MexicanHat:
 
 @dataclass(frozen=True, kw_only=True)
 class GivenWeights:
-    """A user's weights, which already hold the factor `strength`."""
+    """A coupling whose values came from the user. `weights` already includes the factor `strength`."""
 
     weights: Weights
     strength: float = field(default=1.0, compare=False)
@@ -117,6 +135,7 @@ class GivenWeights:
         return {"strength": self.strength}
 
     def with_changes(self, changes: Mapping[str, object]) -> Self:
+        """A copy whose weights are rescaled to another `strength`."""
         strength = number("strength", changes["strength"], at_least=0)
         if self.strength == 0:
             raise InputError(
@@ -128,13 +147,13 @@ class GivenWeights:
 
 @dataclass(frozen=True, kw_only=True)
 class GivenKernel(GivenWeights):
-    """The values that a user's function of the distance took."""
+    """A lattice's kernel, kept as the values that the user's function of distance gave."""
 
     kind: ClassVar[str] = "kernel"
 
     @classmethod
     def from_function(cls, function: Any, shape: tuple[int, ...], strength: float) -> "GivenKernel":
-        """The function is never asked for distance 0, where the coupling is 0."""
+        """Evaluate a function at every distance on the lattice but 0, where the coupling is 0."""
         x = distances(lattice_shape(shape))
         try:
             returned = function(x[x > 0])
@@ -146,10 +165,10 @@ class GivenKernel(GivenWeights):
             ) from error
         refuse_masked("What kernel returns", returned)
         if answer.dtype.kind not in "biuf" or not np.isfinite(answer).all():
-            place = np.argmin(np.isfinite(answer)) if answer.dtype.kind == "f" else 0
+            index = np.argmin(np.isfinite(answer)) if answer.dtype.kind == "f" else 0
             raise InputError(
-                f"kernel must give finite real numbers, got {answer[place]} at distance "
-                f"{x[x > 0][place]:g}. Mend the function."
+                f"kernel must give finite real numbers, got {answer[index]} at distance "
+                f"{x[x > 0][index]:g}. Mend the function."
             )
         values = np.zeros(x.shape)
         values[x > 0] = answer
@@ -166,7 +185,7 @@ class GivenKernel(GivenWeights):
 
 @dataclass(frozen=True, kw_only=True)
 class GivenMatrix(GivenWeights):
-    """A user's matrix, diagonal and all."""
+    """A network whose (N, N) matrix came from the user. Its diagonal is kept."""
 
     kind: ClassVar[str] = "matrix"
 
@@ -180,7 +199,10 @@ class GivenMatrix(GivenWeights):
 
 @dataclass(frozen=True, kw_only=True)
 class BalancedRandom:
-    """Exponentially distributed weights that keep Dale's law, with each row summing to zero."""
+    """A random network with exponentially distributed weights, each row of which sums to zero.
+
+    It keeps Dale's law: each site either only excites or only inhibits.
+    """
 
     kind: ClassVar[str] = "random"
     sites: int
@@ -215,6 +237,7 @@ class BalancedRandom:
         return replace(self, **changes)
 
     def matrix(self) -> NDArray[np.float64]:
+        """Draw the (N, N) matrix, which is the same every time."""
         count = round(self.excitatory_fraction * self.sites)
         # NumPy has frozen this generator's stream, so a stored seed always gives the same network.
         sizes = np.random.RandomState(self.seed).exponential(size=(self.sites, self.sites))
@@ -230,7 +253,7 @@ Coupling = Lattice | GivenMatrix | BalancedRandom
 
 
 def sheet_shape(shape: Any) -> tuple[int, ...]:
-    """(rows, columns), from those or from the side of a square."""
+    """A torus's (rows, columns), from those or from the side of a square."""
     sides = tuple(shape) if isinstance(shape, tuple | list) else (shape, shape)
     if len(sides) != 2:
         raise InputError(f"shape must be (rows, columns), got {short_repr(shape)}. Give two numbers.")
@@ -238,7 +261,7 @@ def sheet_shape(shape: Any) -> tuple[int, ...]:
 
 
 def lattice_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
-    """The lengths of a ring or a torus, checked."""
+    """The sides of a ring or a torus as whole numbers. One that is too small or too large is refused."""
     name = "sites" if len(shape) == 1 else "Each side of shape"
     shape = tuple(whole_number(name, side, at_least=FEWEST_SITES, at_most=MOST_SITES) for side in shape)
     if math.prod(shape) > MOST_SITES:
@@ -247,19 +270,19 @@ def lattice_shape(shape: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def distances(shape: tuple[int, ...]) -> NDArray[np.float64]:
-    """The shortest distance from the first site to each site."""
+    """The shortest distance in sites from the first site to each, in the lattice's shape."""
     offsets = np.indices(shape, sparse=True)
     return np.sqrt(sum(np.minimum(x, side - x) ** 2 for x, side in zip(offsets, shape, strict=True)))
 
 
 def circulant(kernel: NDArray[np.float64]) -> NDArray[np.float64]:
-    """The matrix that has `kernel` round every site, the sites being numbered row by row."""
-    places = np.indices(kernel.shape).reshape(kernel.ndim, -1)
-    return kernel[tuple(place - place[:, None] for place in places)]
+    """The (N, N) matrix that has `kernel` round every site, the sites being numbered row by row."""
+    coordinates = np.indices(kernel.shape).reshape(kernel.ndim, -1)
+    return kernel[tuple(along - along[:, None] for along in coordinates)]
 
 
 def whole_matrix(coupling: Coupling) -> NDArray[np.float64]:
-    """C."""
+    """The (N, N) matrix C of any kind of coupling."""
     return circulant(coupling.kernel()) if isinstance(coupling, Lattice) else coupling.matrix()
 
 
@@ -272,7 +295,12 @@ _DEFAULT_STRENGTH = {1: 8.0, 2: 1.0}
 def make_lattice(
     shape: tuple[int, ...], coupler: str | None, hat: dict[str, Any], kernel: Any, strength: Any
 ) -> tuple[Lattice, str]:
-    """A ring's or a torus's coupling, and its name."""
+    """A ring's or a torus's coupling and its default name, from the arguments of `Field.ring`.
+
+    Args:
+        shape: (sites,) or (rows, columns).
+        hat: The values of b1, d2, b2 and d1, with None for those that weren't given.
+    """
     hat = {key: value for key, value in hat.items() if value is not None}
     lattice: Lattice
     if kernel is not None:
@@ -300,12 +328,12 @@ def make_lattice(
 
 
 def name_suffix(values: Mapping[str, Any], usual: Mapping[str, Any]) -> str:
-    """The values that aren't the usual ones, as the end of a name."""
+    """The end of a field's name, such as " d2=10 speed=5", which lists the values that aren't usual."""
     return "".join(_name_part(key, value) for key, value in values.items() if value != usual.get(key))
 
 
 def update_name(name: str, before: Mapping[str, Any], after: Mapping[str, Any]) -> str:
-    """The name, with each changed value written over its earlier mention or else at the end."""
+    """A field's name after a change. Each new value replaces its earlier mention, or else is appended."""
     for key, value in after.items():
         if value != before[key]:
             pattern = r" torus \d+x\d+" if isinstance(value, tuple) else rf" {key}=\S+"
@@ -315,6 +343,7 @@ def update_name(name: str, before: Mapping[str, Any], after: Mapping[str, Any]) 
 
 
 def _name_part(key: str, value: Any) -> str:
+    """One parameter as a field's name shows it, with a space before it."""
     if isinstance(value, tuple):
         return " torus {}x{}".format(*value)
     return f" {key}={value:.10g}" if isinstance(value, int | float) else f" {key}={value}"

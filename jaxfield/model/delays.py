@@ -31,7 +31,14 @@ _PADE_POLES = (2 + 1j * math.sqrt(2), 2 - 1j * math.sqrt(2))
 
 @dataclass(frozen=True)
 class Connections:
-    """The weights C ∘ exp(iωd) and the delays d: whole matrices, or a lattice's first rows in its shape."""
+    """The connections of a field with delays, as seen in the frame that turns with the carrier.
+
+    Both arrays are (N, N), or if `is_lattice` they are kernels in the lattice's shape.
+
+    Attributes:
+        weights: C ∘ exp(iωd), in 1/s.
+        delays: d, in seconds.
+    """
 
     weights: NDArray[np.complex128]
     delays: NDArray[np.float64]
@@ -41,6 +48,7 @@ class Connections:
     def from_coupling(
         cls, coupling: NDArray, delays: NDArray, carrier: float, *, is_lattice: bool
     ) -> "Connections":
+        """Turn real weights by their delays at the `carrier`, in rad/s. Negligible ones are dropped."""
         counts = np.abs(coupling) > _NEGLIGIBLE_SHARE * np.abs(coupling).max()
         delays = np.where(counts, delays, 0)
         return cls(np.where(counts, coupling, 0) * np.exp(1j * carrier * delays), delays, is_lattice)
@@ -52,14 +60,20 @@ class Connections:
 
     @property
     def norm(self) -> float:
-        """The largest singular value of the turned weights."""
+        """The largest singular value of `weights`, in 1/s."""
         if self.is_lattice:
             return float(np.abs(np.fft.fftn(self.weights)).max())
         return float(np.linalg.norm(self.weights, 2))
 
 
 def fastest_roots(connections: Connections, decay: NDArray) -> NDArray[np.complex128]:
-    """Each wave's fastest z on a lattice, and a network's fastest few. `decay` is λ + iΔ."""
+    """The roots z with the largest real parts, in 1/s: one for each wave of a lattice, or a network's few.
+
+    The history gets more points until they are enough for the roots that were found.
+
+    Args:
+        decay: λ + iΔ in 1/s, as one number or one for each site.
+    """
     import scipy.linalg  # noqa: F401 - so that its own threads are limited too
     from threadpoolctl import threadpool_limits
 
@@ -85,7 +99,10 @@ def fastest_roots(connections: Connections, decay: NDArray) -> NDArray[np.comple
 
 
 def _keep_loops(connections: Connections) -> Connections:
-    """Other connections move no root, but their repeated roots would be scattered by rounding."""
+    """Keep only a network's connections that lie on a loop.
+
+    The others move no root, but they make repeated roots, which rounding would scatter.
+    """
     from scipy.sparse.csgraph import connected_components
 
     _, groups = connected_components(connections.weights != 0, connection="strong")
@@ -94,14 +111,14 @@ def _keep_loops(connections: Connections) -> Connections:
 
 
 def _differentiation_matrix(span: float, points: int) -> NDArray[np.float64]:
-    """d/dt, for values at Chebyshev's points from 0 back to −span."""
+    """The matrix of d/dt, for values at Chebyshev's points from 0 back to −span."""
     times, weights = _chebyshev_points(span, points)
     matrix = weights / weights[:, None] / (times[:, None] - times + np.eye(points))
     return matrix - np.diag(matrix.sum(1))
 
 
 def _chebyshev_points(span: float, points: int) -> tuple[NDArray, NDArray]:
-    """The points, and their barycentric weights."""
+    """Chebyshev's points from 0 back to −span seconds, and their barycentric weights."""
     weights = (-1.0) ** np.arange(points)
     weights[[0, -1]] /= 2
     return span / 2 * (np.cos(np.linspace(0, np.pi, points)) - 1), weights
@@ -110,7 +127,7 @@ def _chebyshev_points(span: float, points: int) -> tuple[NDArray, NDArray]:
 def _interpolation_weights(
     connections: Connections, span: float, points: int
 ) -> Iterator[NDArray[np.complex128]]:
-    """For each point, the weights with which its values stand in for the delayed ones."""
+    """For each of Chebyshev's points, the coupling through which its values stand in for delayed ones."""
 
     def term(time: float, weight: float) -> NDArray[np.float64]:
         gap = -connections.delays - time
@@ -124,6 +141,7 @@ def _interpolation_weights(
 def _roots_by_wave(
     connections: Connections, decay: NDArray, span: float, points: int
 ) -> NDArray[np.complex128]:
+    """The fastest root of each of a lattice's waves, which are independent and so are solved one by one."""
     half = tuple(slice(side // 2 + 1) for side in connections.weights.shape)
     first_rows = np.stack(
         [np.fft.fftn(share)[half] for share in _interpolation_weights(connections, span, points)], axis=-1
@@ -141,6 +159,7 @@ def _roots_by_wave(
 def _roots_of_network(
     connections: Connections, decay: NDArray, span: float, points: int
 ) -> NDArray[np.complex128]:
+    """A network's fastest few roots, fastest first. A large one's come from Arnoldi's method."""
     sites = len(connections.weights)
     first_rows = np.hstack(list(_interpolation_weights(connections, span, points)))
     first_rows[:, :sites] -= np.diag(np.broadcast_to(decay, sites))
@@ -163,7 +182,12 @@ def _roots_of_network(
 
 
 class _Generator(NamedTuple):
-    """G, of a history (point, site). `first_rows` is the equation, and `rest` moves the history along."""
+    """The operator G that gives the rate of change of a history, which has the shape (points, N).
+
+    Attributes:
+        first_rows: (N, points · N). It is the field's equation, which gives the change at time 0.
+        rest: (points − 1, points). It is d/dt at the earlier points, which moves the history along.
+    """
 
     first_rows: NDArray
     rest: NDArray
@@ -172,7 +196,7 @@ class _Generator(NamedTuple):
         return np.vstack([self.first_rows @ history.ravel(), self.rest @ history])
 
     def resolvent(self, pole: complex) -> Callable[[NDArray], NDArray]:
-        """(pole − G)⁻¹, by eliminating all but the first point."""
+        """A function that applies (pole − G)⁻¹ to a history, by eliminating all but the first point."""
         sites, count = len(self.first_rows), len(self.rest)
         of_rest = np.linalg.inv(pole * np.eye(count) - self.rest[:, 1:])
         profile = np.concatenate([[1], of_rest @ self.rest[:, 0]])
@@ -185,8 +209,12 @@ class _Generator(NamedTuple):
         return solve
 
 
-def _rightmost_roots(generator: _Generator, span: float, radius: float) -> Any:
-    """Arnoldi's method on exp(Gt), whose largest eigenvalues these are. None if it doesn't converge."""
+def _rightmost_roots(generator: _Generator, span: float, radius: float) -> NDArray[np.complex128] | None:
+    """The eigenvalues of G with the largest real parts, or None if the search doesn't converge.
+
+    They belong to the largest eigenvalues of exp(Gt), which Arnoldi's method finds. `radius` bounds their
+    size, in 1/s.
+    """
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs  # slow to import
 
     step, shape = 0.5 / radius, (len(generator.rest) + 1, len(generator.first_rows))

@@ -1,4 +1,4 @@
-"""A field: EI pairs and the coupling between them."""
+"""The public `Field`, and the functions through which the rest of the package looks inside one."""
 
 import json
 import math
@@ -88,7 +88,7 @@ class Field:
             strength: In 1/s. By default 8, or 1 with a `kernel`.
             sites: From 3 to 1,048,576.
             spacing: The millimetres between neighbours.
-            speed: Of conduction, in m/s. With `spacing`, it gives the connections delays.
+            speed: The speed of conduction, in m/s. With `spacing`, it gives the connections delays.
             pair: By default the paper's.
             name: What results and figures call the field.
 
@@ -148,8 +148,8 @@ class Field:
             normalize: Divide by the largest weight ("max"), by the sum of each row's sizes ("rows") or by
                 the largest |eigenvalue| ("spectral"). Streamline counts need one of these.
             strength: A factor after that. With "spectral", the field grows above 8.33, and 20 to 200 suits.
-            lengths: Of the connections, in millimetres, laid out like `matrix`.
-            speed: Of conduction, in m/s. With `lengths`, it gives the connections delays.
+            lengths: The connections' lengths, in millimetres, laid out like `matrix`.
+            speed: The speed of conduction, in m/s. With `lengths`, it gives the connections delays.
             labels: A name for each site. By default a DataFrame's own.
             pair: By default the paper's.
             name: What results and figures call the field.
@@ -185,7 +185,7 @@ class Field:
 
         Args:
             path: Any file that `read_matrix` takes, which explains the next four arguments.
-            part: The variable, sheet or column to read, which `read_matrix` calls `name`.
+            part: The variable, sheet, column or relation to read, which `read_matrix` calls `name`.
             layout: "matrix", "transposed", "labelled" or "edges".
             symmetric: Whether a connection that is given one way also runs the other.
             subject: Which matrix of a stack, counting from 0.
@@ -236,6 +236,7 @@ class Field:
     def _assemble(
         cls, coupling: Coupling, default_name: str, pair: EIPair | None, name: str | None, **added: Any
     ) -> "Field":
+        """A field of these parts. Unless it is given a `name`, its unusual values follow `default_name`."""
         pair = EIPair() if pair is None else _check_pair(pair)
         additions = Additions().with_changes(added, coupling)
         default_name += name_suffix(
@@ -290,7 +291,7 @@ class Field:
 
     @property
     def kernel(self) -> NDArray[np.float64]:
-        """The coupling from the site 0, 1, … places further along each axis of a ring or torus, in 1/s."""
+        """The coupling from the site 0, 1, … steps further along each axis of a ring or torus, in 1/s."""
         if not isinstance(self._coupling, Lattice):
             raise InputError(f"Field {self.name!r} is a network, which has no kernel. Use its matrix.")
         return self._coupling.kernel()
@@ -392,7 +393,7 @@ def _check_pair(pair: object) -> EIPair:
 
 
 def parameters_of(field: Field) -> list[str]:
-    """The numbers that `replace` can change in this field."""
+    """The names of the numbers that `replace` can change in this field, each of which can be an axis."""
     coupling = field._coupling
     return [*coupling.parameters, *asdict(field.pair), "noise", *Additions.parameters_for(coupling)]
 
@@ -412,17 +413,17 @@ def is_lattice(field: Field) -> bool:
 
 
 def has_waves(field: Field) -> bool:
-    """Whether the field's modes are waves."""
+    """Whether the field's modes are waves: it is a lattice whose sites all have the same frequency."""
     return rates.has_waves(field._coupling, field._additions)
 
 
 def additions_of(field: Field) -> Additions:
-    """What the field has beyond the paper's."""
+    """The field's optional parts: its detuning, shared noise, delays and labels."""
     return field._additions
 
 
 def connections_of(field: Field) -> Connections:
-    """Of a field that has delays."""
+    """The weights and delays of a field that has delays: kernels for a lattice, or else matrices."""
     return rates.connections(field._coupling, field.pair, field._additions, by_waves=is_lattice(field))
 
 
@@ -432,7 +433,7 @@ def coupling_norm(field: Field) -> float:
 
 
 def fastest_growth(field: Field) -> float:
-    """A rate that no growth passes. An asymmetric network can outrun λ* for a while."""
+    """A bound on how fast any state can grow, in 1/s. An asymmetric network can outrun λ* for a while."""
     return field._fastest_growth
 
 

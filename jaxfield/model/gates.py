@@ -1,4 +1,8 @@
-"""The built-in inhibitions. A gate g turns one member's amplitudes into extra damping δ·g at each site."""
+"""The built-in gates, and how a gate of either kind is called.
+
+A gate turns one member's amplitudes Z into a level g at each site, which is then damped by δ·g more. It is a
+plain function, or a `StatefulGate` that also has a memory. z* is the threshold.
+"""
 
 import operator
 from collections.abc import Callable, Mapping
@@ -96,14 +100,17 @@ def saturation(amplitude: Float[Array, "*site"], threshold: ArrayLike) -> Float[
 
 
 def _solve_binary(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
-    """The site is brought to z* if it can be."""
+    """`BuiltInGate.solved` for `binary`. A site above z* is brought down to it, if g = 1 is enough."""
     return jnp.where(
         free > threshold, jnp.maximum(threshold / jnp.where(free > 0, free, 1), jnp.exp(-half_loss)), 1
     )
 
 
 def _solve_saturation(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
-    """g (1 + z* − Z f) = 1 is quadratic in g, with f taken as linear between g = 0 and g = 1."""
+    """`BuiltInGate.solved` for `saturation`.
+
+    With f taken as linear between g = 0 and g = 1, the condition g (1 + z* − Z f) = 1 is quadratic in g.
+    """
     drop = -jnp.expm1(-half_loss) * free
     gap = 1 + threshold - free
     denominator = jnp.where(gap + drop > 1, gap + jnp.sqrt(gap**2 + 4 * drop + 1e-30), 2)
@@ -118,6 +125,7 @@ def _adapt(
     time_constant: ArrayLike = 0.05,
     gain: ArrayLike = 0.5,
 ) -> tuple[Float[Array, "*site"], Float[Array, "*site"]]:
+    """The step of `homeostatic`: g over the next `dt` seconds, and the memory after them."""
     excess = amplitude / jnp.maximum(threshold, 1e-12) - 1
     later = jnp.clip(memory + excess * (dt / time_constant), 0, 1)
     return jnp.clip((memory + later) / 2 + gain * excess, 0, 1), later
@@ -144,7 +152,8 @@ class BuiltInGate:
     Attributes:
         level: g, if it ignores the amplitude and so leaves the model linear.
         positive: The parameters that must be above 0.
-        solved: `solved(Z, c, **parameters)` is the f for which f = exp(−c · gate(f Z)), in closed form.
+        solved: The implicit half step in closed form. `solved(Z, c, **parameters)` is the factor f by which
+            the gate shrinks an amplitude Z, so that f = exp(−c · gate(f Z)). c is δ times the half step.
     """
 
     name: str
@@ -167,7 +176,7 @@ GATES = {
 
 
 def rule_of(gate: Gate) -> Callable[..., Any]:
-    """The function that takes the gate's parameters."""
+    """The function that takes the gate's parameters: a stateful gate's `step`, or a plain gate itself."""
     return gate.step if isinstance(gate, StatefulGate) else gate
 
 
@@ -180,18 +189,21 @@ def built_in(gate: Gate) -> BuiltInGate | None:
 
 
 def declaration_of(gate: Gate) -> BuiltInGate | None:
-    """What this very gate declares, if it is built in. A worker gets only a copy of a `StatefulGate`."""
+    """The declaration of a built-in gate, or None for any other, even one that wraps a built-in gate.
+
+    A `StatefulGate` is compared by value, since a worker gets only a copy of it.
+    """
     is_same = operator.eq if isinstance(gate, StatefulGate) else operator.is_
     return next((each for each in GATES.values() if is_same(each.gate, gate)), None)
 
 
 def constant_level(gate: Gate) -> float | None:
-    """g, for a built-in gate that ignores the amplitude."""
+    """The level g of a built-in gate that ignores the amplitude, or None for any other gate."""
     return declared.level if (declared := declaration_of(gate)) else None
 
 
 def checked_gate(inhibition: object) -> Gate:
-    """`inhibition`, if it is a gate of either kind."""
+    """Return `inhibition` if it is a gate of either kind, and otherwise refuse it."""
     if not (callable(inhibition) or isinstance(inhibition, StatefulGate)):
         raise InputError(
             f"inhibition must be a gate, got {short_repr(inhibition)}. Give one, such as jf.binary."
@@ -212,7 +224,10 @@ def first_memory(gate: Gate, amplitude: Float[Array, "*site"]) -> Any:
 def respond(
     gate: Gate, amplitude: Float[Array, "*site"], memory: Any, dt: ArrayLike, keywords: Mapping[str, Any]
 ) -> tuple[Float[Array, "*site"], Any]:
-    """g for the next `dt` seconds and the memory after them, for a gate of either kind."""
+    """Call a gate of either kind, and return g for the next `dt` seconds and the memory after them.
+
+    An answer of the wrong shape is refused. g gets the type of `amplitude`, and the memory keeps its own.
+    """
     level: Any
     if isinstance(gate, StatefulGate):
         answer = gate.step(amplitude, memory, jnp.asarray(dt, amplitude.dtype), **keywords)
@@ -237,4 +252,5 @@ def respond(
 
 
 def _tree_layout(tree: Any) -> tuple[Any, list[tuple[int, ...]]]:
+    """A pytree's structure and the shapes of its leaves, which a gate's step must not change."""
     return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

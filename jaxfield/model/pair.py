@@ -110,6 +110,7 @@ class EIPair:
         return excitatory.rename("E"), inhibitory.rename("I")
 
     def _warn_of_aliasing(self, time: NDArray[np.float64]) -> None:
+        """Warn if records at these times, in seconds, are over half a cycle apart."""
         spacing = np.abs(np.diff(time)).max(initial=0)
         if 2 * spacing * self.frequency < 1:
             return
@@ -124,7 +125,7 @@ class EIPair:
 
 
 def pair_with_changes(pair: EIPair, changes: Mapping[str, Any]) -> EIPair:
-    """The pair with those of `changes` that are its own, and then with both σ times `noise`."""
+    """A copy of the pair with those of `changes` that are its own, and then with both σ times `noise`."""
     values = {key: changes.get(key, value) for key, value in asdict(pair).items()}
     noise = number("noise", changes.get("noise", 1), at_least=0)
     return EIPair(**values | {key: noise * number(key, values[key]) for key in ("sigma_e", "sigma_i")})

@@ -1,4 +1,7 @@
-"""A field's growth rates, and the bounds on them that limit the step."""
+"""A field's growth rates, and the bounds on them that limit the step. All are in 1/s.
+
+The functions take a field's three parts, so that `Field` can call them and their results can be cached.
+"""
 
 import math
 from functools import lru_cache
@@ -17,12 +20,15 @@ _MILLIMETRES_IN_A_METRE = 1000
 
 
 def has_waves(coupling: Coupling, additions: Additions) -> bool:
-    """Whether every site is like every other."""
+    """Whether the modes are waves, as they are on a lattice whose sites all have the same frequency."""
     return isinstance(coupling, Lattice) and not additions.hertz.ndim
 
 
 def connections(coupling: Coupling, pair: EIPair, additions: Additions, *, by_waves: bool) -> Connections:
-    """Of a field with delays. A lattice's are given `by_waves`, or else as a network's."""
+    """The weights and delays of a field that has delays.
+
+    A lattice's are kernels if `by_waves`, and otherwise whole matrices like a network's.
+    """
     assert additions.speed
     if isinstance(coupling, Lattice):
         weights, lengths = coupling.kernel(), distances(coupling.shape) * (additions.spacing or 0)
@@ -48,7 +54,7 @@ def check_delays(coupling: Coupling, pair: EIPair, additions: Additions) -> None
 
 
 def spectrum(coupling: Coupling, pair: EIPair, additions: Additions) -> NDArray[Any]:
-    """As `Field.spectrum` has it."""
+    """The growth rates of the modes without inhibition, read-only and laid out as `Field.spectrum` says."""
     values: NDArray[Any]
     if additions.speed:
         values = _delayed_spectrum(coupling, pair, additions, 0.0)
@@ -66,6 +72,7 @@ def spectrum(coupling: Coupling, pair: EIPair, additions: Additions) -> NDArray[
 # A sweep's fields are made again when its result is loaded or drawn.
 @lru_cache(maxsize=1024)
 def _delayed_spectrum(coupling: Coupling, pair: EIPair, additions: Additions, delta: float) -> NDArray[Any]:
+    """The spectrum of a field with delays, with every site damped by `delta` more."""
     by_waves = has_waves(coupling, additions)
     decay = pair.damping + delta + 1j * math.tau * additions.hertz
     roots = fastest_roots(connections(coupling, pair, additions, by_waves=by_waves), decay)
@@ -87,7 +94,7 @@ def delayed_delta(coupling: Coupling, pair: EIPair, additions: Additions, bound:
 
 
 def norm(coupling: Coupling, pair: EIPair, additions: Additions) -> float:
-    """‖C‖, or that of the weights as delays turn them, if it is larger."""
+    """‖C‖, the largest singular value. With delays it is that of C ∘ exp(iωd), if that is larger."""
     if isinstance(coupling, Lattice):
         plain = float(np.abs(np.fft.rfftn(coupling.kernel()).real).max())
     else:

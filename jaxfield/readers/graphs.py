@@ -114,7 +114,8 @@ def read_gml(source: Source, options: ReadOptions) -> Network:
     if len(graphs) != 1:
         raise InputError(f"{source.name} holds {len(graphs)} graphs. Save one in each file.")
     is_directed = dict(graphs[0]).get("directed", 0)
-    nodes, links = {}, []
+    nodes: dict[str, Attributes] = {}
+    links = []
     for key, value in graphs[0]:
         if key == "node":
             node = dict(value)
