@@ -15,7 +15,8 @@ MOST_BYTES = 5 * 10**8
 ZIP_MARK = b"PK\x03\x04"
 _LAYOUTS = ("matrix", "transposed", "labelled", "edges")
 _COMPRESSION_SUFFIXES = (".gz", ".bz2", ".xz")
-_FIRST_BYTES = 4096
+# Enough to get past a long comment.
+_FIRST_BYTES = 2**16
 _CHUNK_BYTES = 2**22
 
 
@@ -116,7 +117,7 @@ class Source:
 
     @cached_property
     def start(self) -> bytes:
-        """The first few thousand bytes, from which the format is told. The file is left at its start."""
+        """The first bytes, from which the format is told. The file is left at its start."""
         self.file.seek(0)
         start = self.file.read(_FIRST_BYTES)
         self.file.seek(0)
