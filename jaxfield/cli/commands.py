@@ -45,9 +45,10 @@ def sweep(options: "Options") -> None:
     """
     from jaxfield.cli import outputs, reports
 
-    result = jf.sweep(**options.keywords())
-    print(reports.sweep_report(result, whole=options.out is None), flush=True)
-    outputs.finish_folder(result, options.out)
+    with outputs.result_folder(options.out) as finish:
+        result = jf.sweep(**options.keywords())
+        print(reports.sweep_report(result, whole=options.out is None), flush=True)
+        finish(result)
 
 
 @command(flags.BOUNDARY)
@@ -61,9 +62,10 @@ def boundary(options: "Options") -> None:
     """
     from jaxfield.cli import outputs, reports
 
-    result = jf.boundary(**options.keywords())
-    print(reports.boundary_report(result), flush=True)
-    outputs.finish_folder(result, options.out)
+    with outputs.result_folder(options.out) as finish:
+        result = jf.boundary(**options.keywords())
+        print(reports.boundary_report(result), flush=True)
+        finish(result)
 
 
 @command(flags.RARE)
@@ -77,9 +79,10 @@ def rare(options: "Options") -> None:
     """
     from jaxfield.cli import outputs, reports
 
-    result = jf.rare(**options.keywords())
-    print(reports.tail_report(result), flush=True)
-    outputs.finish_folder(result, options.out)
+    with outputs.result_folder(options.out) as finish:
+        result = jf.rare(**options.keywords())
+        print(reports.tail_report(result), flush=True)
+        finish(result)
 
 
 @command(flags.CALIBRATE)

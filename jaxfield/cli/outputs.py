@@ -16,7 +16,7 @@ import xarray as xr
 import jaxfield as jf
 from jaxfield.cli.arguments import Options
 from jaxfield.errors import InputError, ResultWarning, StorageWarning, warn
-from jaxfield.results.kinds import kind_of
+from jaxfield.results.kinds import declared_kind
 from jaxfield.storage.writing import check_writable, write_whole
 from jaxfield.validation import switch
 
@@ -100,23 +100,36 @@ def progress_folder(out: Path | None) -> Iterator[Path | None]:
             folder.rmdir()
 
 
-def finish_folder(result: xr.Dataset, folder: Path | None) -> None:
-    """Say what the public function saved in `folder`, and draw the result there."""
+@contextmanager
+def result_folder(folder: Path | None) -> Iterator[Callable[[xr.Dataset], None]]:
+    """Yield the function that says what a public function has saved in `folder`, and draws the result there.
+
+    The folder itself keeps an earlier result that the new one replaces, with its table and its figure.
+    """
     if folder is None:
-        print("Nothing was saved. Add --out FOLDER to keep the result and draw it.")
+        yield lambda result: print("Nothing was saved. Add --out FOLDER to keep the result and draw it.")
         return
-    kind = kind_of(result)
-    print(f"Saved {' and '.join(str(folder / name) for name in kind.folder_files)}")
-    path = folder / kind.figure_file
-    try:
-        save_figure(draw_result(result, {}), path)
-    except InputError as error:
-        warn(f"No {path.stem} was drawn. {error}", ResultWarning)
+    before = set(folder.glob("*"))
+
+    def finish(result: xr.Dataset) -> None:
+        kind = declared_kind(result)
+        saved, figure = [folder / name for name in kind.folder_files], folder / kind.figure_file
+        for path in saved:
+            for copy in sorted(set(folder.glob(f"{path.stem}-*{path.suffix}")) - before):
+                print(f"Kept the earlier {path.name} as {copy}")
+        print(f"Saved {' and '.join(map(str, saved))}")
+        try:
+            # A figure that had no result beside it is someone else's.
+            save_figure(draw_result(result, {}), figure, keep_earlier=saved[0] not in before)
+        except InputError as error:
+            warn(f"No {figure.stem} was drawn. {error}", ResultWarning)
+
+    yield finish
 
 
 def draw_result(result: xr.Dataset, choices: Mapping[str, object]) -> "Figure":
     """Draw the usual figure of a result's kind, with those of `choices` that this figure takes."""
-    kind = kind_of(result)
+    kind = declared_kind(result)
     keywords = {name: choices[name] for name in kind.figure_options if name in choices}
     # A plot returns a figure, its axes, or an array of its panels. Each of them knows the figure.
     return np.ravel(pkgutil.resolve_name(kind.figure)(result, **keywords))[0].figure
@@ -129,7 +142,7 @@ def draw_beside(
 
     The name holds the variable, the member and the slice `at`, as in "map-p_pattern-delta=120.png".
     """
-    kind = kind_of(result)
+    kind = declared_kind(result)
     if not source.is_dir():
         folder, words = source.parent, [source.stem]
     elif "search_looks" in result.attrs:

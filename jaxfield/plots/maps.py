@@ -32,7 +32,7 @@ from jaxfield.plots.style import (
 )
 from jaxfield.problem.config import summaries
 from jaxfield.results.diagnostics import warn_of_site_order
-from jaxfield.results.kinds import check_kind, describe_cutoffs, kind_of
+from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
 from jaxfield.results.labels import event_definitions, fields_of, leading_probability
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
@@ -79,7 +79,7 @@ class Estimates:
 
     @classmethod
     def _of_variable(cls, result: xr.Dataset, name: str) -> "Estimates":
-        is_difference, is_mean = kind_of(result).is_difference, "member" in result[name].dims
+        is_difference, is_mean = declared_kind(result).is_difference, "member" in result[name].dims
         warn_of_site_order(result, name)
         if is_mean:
             table, label = _mean_estimates(result, name), f"mean {name}"

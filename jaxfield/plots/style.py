@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 from matplotlib.transforms import ScaledTranslation
 
-from jaxfield.results.kinds import describe_cutoffs, kind_of
+from jaxfield.results.kinds import declared_kind, describe_cutoffs
 from jaxfield.results.labels import parameter_names
 
 # From the colour-blind-safe palette of Okabe and Ito.
@@ -158,7 +158,7 @@ def caption(result: xr.Dataset) -> str:
     if "inhibition" in result.coords:
         inhibition = None if result["inhibition"].ndim else result["inhibition"].item()
     heading = [f"{result.attrs['scheme']} scheme"] if "scheme" in result.attrs else []
-    if kind_of(result).is_difference:
+    if declared_kind(result).is_difference:
         heading.insert(0, f"({result.attrs['a'] or 'a'}) − ({result.attrs['b'] or 'b'})")
         inhibition = None if "inhibition=" in heading[0] else inhibition
         heading[0] = heading[0].replace("inhibition=", "")

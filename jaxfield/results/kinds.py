@@ -98,7 +98,7 @@ KINDS = {
 }
 
 
-def kind_of(result: xr.Dataset) -> Kind:
+def declared_kind(result: xr.Dataset) -> Kind:
     """Return the kind of a result."""
     return check_kind(result, *KINDS, user="This")
 

@@ -8,7 +8,7 @@ import xarray as xr
 
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
 from jaxfield.problem.events import NETWORK_EVENTS, event_variables
-from jaxfield.results.kinds import kind_of
+from jaxfield.results.kinds import declared_kind
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Settings that get a column of their own, before the variables and after them.
@@ -21,7 +21,7 @@ def to_csv(result: xr.Dataset) -> bytes:
 
     Scripts rely on the positions of the columns, so a new column must go after all the others.
     """
-    table = kind_of(result).table(result)
+    table = declared_kind(result).table(result)
     table = table.assign_coords(_setting_columns(result, table, _LEADING_SETTINGS))
     axes = [*dict.fromkeys(dim for variable in table.data_vars.values() for dim in variable.dims)]
     names = _column_order(table, axes)

@@ -57,6 +57,16 @@ def test_a_progress_bar_gives_the_time_left():
     assert "left" in result.stderr
 
 
+def test_another_cut_off_keeps_a_folders_earlier_result_and_says_so(tmp_path):
+    line = f"sweep --coupler A {MODEL} --delta 120,140 --threshold 0.3,5 --out o"
+    assert "Kept" not in jaxfield(line).stdout
+    figure = (tmp_path / "o/map.png").read_bytes()
+    printed = jaxfield(f"{line} --entropy-cutoff 0.2").stdout
+    suffix = re.search(r"Kept the earlier result.nc as o.result-(\w+).nc", printed)[1]
+    assert jf.load(f"o/result-{suffix}.nc").attrs["entropy_cutoff"] == 0.4
+    assert (tmp_path / f"o/map-{suffix}.png").read_bytes() == figure != (tmp_path / "o/map.png").read_bytes()
+
+
 def test_a_run_is_saved_drawn_and_guarded(tmp_path):
     line = f"run --coupler A {MODEL} --bound -1e-3 --threshold 5 --out run.nc"
     jaxfield(line)
