@@ -1,4 +1,4 @@
-"""Computing the members that a request still needs, here or on a cluster, and saving them as they come."""
+"""Computing the members of a `Problem`: as one run in memory, or as a sweep that may be saved as it goes."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
@@ -10,31 +10,29 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.batching import Batcher
 from jaxfield.engine.cluster import check_client, cluster_workers
-from jaxfield.engine.machine import unused_gpu
+from jaxfield.engine.machine import check_memory, unused_gpu
 from jaxfield.engine.progress import Progress
-from jaxfield.engine.tasks import BatchShape, BatchTask, Task, Tile
+from jaxfield.engine.signal_sums import values_in_sums
+from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
-from jaxfield.errors import (
-    DeviceWarning,
-    InputError,
-    warn,
-)
-from jaxfield.problem.config import Attributes
+from jaxfield.errors import DeviceWarning, InputError, warn
+from jaxfield.measures.built_in import BUILT_IN
+from jaxfield.measures.signals import VOLTAGES
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
-from jaxfield.problem.request import Request
-from jaxfield.rare_events.spec import RareEventSpec
-from jaxfield.results.labels import provenance
+from jaxfield.results.diagnostics import run_diagnostics
+from jaxfield.results.labels import with_provenance
+from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.stats.intervals import StoppingRule
+from jaxfield.results.runs import build_run
+from jaxfield.schemes.delayed import history_slots
 from jaxfield.storage.matching import opened_folder, under_its_rules
-from jaxfield.storage.store import Store, provenance_of
-from jaxfield.validation import as_path
+from jaxfield.storage.store import Store, with_folders_provenance
 
 
 @dataclass(frozen=True)
 class Runner:
-    """Fills a tally."""
+    """Fills a table with members, and saves them in the folder, if there is one, as they come."""
 
     problem: Problem
     table: MemberTable
@@ -45,16 +43,13 @@ class Runner:
     shapes_used: set[BatchShape] = field(default_factory=set)
 
     def compute(self, cells: NDArray, members: range) -> None:
-        """Make these members of these cells known."""
+        """Compute those of these members of these cells that aren't known yet."""
         self.bar.expect(int((~self.table.known[cells, members.start : members.stop]).sum()))
-        tasks = (
-            (tile, BatchTask.of(self.problem, tile))
-            for tile in tiles(self.table, cells, members, self.batcher)
-        )
-        self.take(tasks)
+        tiles = _missing_tiles(self.table, cells, members, self.batcher)
+        self.run_tasks((tile, BatchTask.of(self.problem, tile)) for tile in tiles)
 
-    def take(self, tasks: Iterable[tuple[Tile, Task]]) -> None:
-        """Compute these, and count and save each as it ends."""
+    def run_tasks(self, tasks: Iterable[tuple[Tile, Task]]) -> None:
+        """Compute each task, and put its results into its tile of the table."""
         with closing(self.workers.completed(tasks)) as results:
             for tile, computed in results:
                 self.table.add(tile.cells, tile.members.start, computed.arrays)
@@ -62,48 +57,43 @@ class Runner:
                 if self.store:
                     self.store.add(tile, computed, self.workers.environment)
 
-    def provenance(self) -> Attributes:
-        """Every device, version and shape of batch that has computed part of the tally."""
+    def manifest(self) -> Manifest:
+        """The table's manifest, with every device, version and batch shape that has computed part of it."""
         if self.store:
-            return provenance_of(self.store.description)
-        return provenance([self.workers.environment], self.shapes_used)
+            return with_folders_provenance(self.table.manifest, self.store.description)
+        return with_provenance(self.table.manifest, [self.workers.environment], self.shapes_used)
 
     def dataset(self) -> xr.Dataset:
-        """The members so far."""
-        return self.table.dataset(self.provenance())
+        """The members so far, as a sweep's result."""
+        return self.table.dataset(self.manifest())
 
 
 @contextmanager
-def running(
-    problem: Problem,
-    out: object,
-    client: object,
-    *,
-    ci_width: float | None = None,
-    search_looks: StoppingRule | None = None,
-    rarity: RareEventSpec | None = None,
-    relative_error: float = 0.0,
-) -> Iterator[Runner]:
-    """A runner whose finished work is saved however the block ends."""
-    if client is not None:
+def open_runner(problem: Problem) -> Iterator[Runner]:
+    """Check the problem, open its folder and start its workers.
+
+    However the block ends, the work that was finished is saved. Use the runner's own `problem`, which is
+    under the rules of the folder.
+    """
+    out, client = problem.execution.out, problem.execution.client
+    if client is None:
+        _warn_of_unused_gpu()
+    else:
         check_client(client)
-    elif advice := unused_gpu():
-        warn(advice, DeviceWarning)
-    folder = None if out is None else opened_folder(as_path("out", out))
-    problem = under_its_rules(problem, folder) if folder else problem
+    folder = None if out is None else opened_folder(out)
+    if folder:
+        problem = under_its_rules(problem, folder)
     run_preflight_checks(problem)
-    request = Request.of(problem, ci_width, search_looks)
-    table = MemberTable(request.of_a_rare_event(rarity, relative_error) if rarity else request)
+    table = MemberTable.for_problem(problem)
     store = Store(folder, problem, table) if folder else None
     try:
         with (
-            Progress(problem.progress) as bar,
+            Progress(problem.execution.progress) as bar,
             local_workers(bar.report) if client is None else cluster_workers(client, bar.report) as workers,
         ):
+            batcher = Batcher(problem, workers.platform, workers.devices)
             try:
-                yield Runner(
-                    problem, table, store, workers, Batcher(problem, workers.platform, workers.devices), bar
-                )
+                yield Runner(problem, table, store, workers, batcher, bar)
             finally:
                 if store:
                     store.save()
@@ -113,11 +103,16 @@ def running(
         raise
 
 
-def tiles(table: MemberTable, cells: NDArray, members: range, batcher: Batcher) -> Iterator[Tile]:
-    """The tiles that these members of these cells still need.
+def _warn_of_unused_gpu() -> None:
+    if advice := unused_gpu():
+        warn(advice, DeviceWarning)
 
-    Rounding may depend on a member's place in its batch. So the cutting looks only at what other
-    requests left, which this one never changes, and a resumed sweep gets the tiles of an unbroken one.
+
+def _missing_tiles(table: MemberTable, cells: NDArray, members: range, batcher: Batcher) -> Iterator[Tile]:
+    """Cut these members of these cells into tiles, each of which is one batch, and yield the unknown ones.
+
+    Rounding may depend on a member's position in its batch. So the cutting looks only at what other calls
+    left in the folder, which this one never changes, and a resumed sweep gets the tiles of an unbroken one.
     """
     for (_, first, stop), group in _rectangles(table, cells, members, batcher).items():
         shape = batcher.shape(np.array(group), stop - first)
@@ -133,13 +128,73 @@ def tiles(table: MemberTable, cells: NDArray, members: range, batcher: Batcher) 
 def _rectangles(
     table: MemberTable, cells: NDArray, members: range, batcher: Batcher
 ) -> dict[tuple[int, int, int], list[int]]:
-    """The cells that lack each (batcher's group, first member, last member + 1)."""
+    """Group the cells that can share a batch and that other calls left with the same gap in their members.
+
+    Each key is (the batcher's group, the gap's first member, its last member + 1).
+    """
     lacking = ~table.inherited[cells, members.start : members.stop]
     rows, edges = np.nonzero(np.diff(lacking, prepend=False, append=False))
-    owners, spans = cells[rows[::2]], (edges.reshape(-1, 2) + members.start).tolist()
+    owners, gaps = cells[rows[::2]], (edges.reshape(-1, 2) + members.start).tolist()
+    groups = batcher.groups_of(owners).tolist()
     rectangles: dict[tuple[int, int, int], list[int]] = {}
-    for cell, group, (first, stop) in zip(
-        owners.tolist(), batcher.groups_of(owners).tolist(), spans, strict=True
-    ):
+    for cell, group, (first, stop) in zip(owners.tolist(), groups, gaps, strict=True):
         rectangles.setdefault((group, first, stop), []).append(cell)
     return rectangles
+
+
+def run_ensemble(problem: Problem, trajectories: int = 0) -> xr.Dataset:
+    """The run of a problem that has one cell, with the trajectories of its first `trajectories` members."""
+    run_preflight_checks(problem)
+    _warn_of_unused_gpu()
+    check_run_fits_in_memory(problem, trajectories)
+    members, cell = problem.design.members, np.array([0])
+    with Progress(problem.execution.progress) as bar, local_workers(bar.report) as workers:
+        bar.expect(members)
+        shape = Batcher(problem, workers.platform, workers.devices).shape(cell, members)
+        tiles = (
+            Tile(cell, range(first, min(first + shape.members, members)), shape)
+            for first in range(0, members, shape.members)
+        )
+        tasks = ((tile.members.start, BatchTask.of(problem, tile, trajectories)) for tile in tiles)
+        whole = _join_batches(workers.completed(tasks), members, trajectories)
+    manifest = with_provenance(Manifest.from_problem(problem, "run"), [workers.environment], whole.shapes)
+    numbers = problem.numbers_of_members(np.arange(members))
+    run = build_run(problem, manifest, numbers, whole.arrays, whole.trajectories)
+    run_diagnostics(run)
+    return run
+
+
+def check_run_fits_in_memory(problem: Problem, trajectories: int) -> None:
+    """Refuse a run whose records, last states and trajectories wouldn't fit in the host's memory."""
+    config, members, the_field = problem.config, problem.design.members, problem.grid.fields[0]
+    time_grid, sites = problem.time_grid(the_field, problem.gates[0]), the_field.sites
+    times, series = time_grid.records + 1, len(BUILT_IN) + len(problem.measures)
+    numbers = members * (series * times + 5 * sites + 2 * sites * history_slots(the_field, time_grid.dt))
+    numbers += 6 * trajectories * times * sites
+    if time_grid.sampling:
+        numbers += members * values_in_sums(config.signals, sites, time_grid.sampling)
+        if VOLTAGES in config.signals:
+            numbers += 6 * trajectories * sites * len(time_grid.sampling.all_steps)
+    check_memory(
+        numbers * np.dtype(config.dtype).itemsize,
+        f"members={members:,} with records={time_grid.records:,} and trajectories={trajectories:,}",
+        "Lower one of those, or use sweep, which keeps only a few numbers for each member.",
+    )
+
+
+def _join_batches(batches: Iterable[tuple[int, Computed]], members: int, trajectories: int) -> Computed:
+    """Join the results of one cell's batches, each given with its first member, along the members."""
+    whole = Computed({}, {}, frozenset())
+
+    def put(arrays: Arrays, name: str, length: int, first: int, values: NDArray) -> None:
+        if name not in arrays:
+            arrays[name] = np.empty((length, *values.shape[1:]), values.dtype)
+        arrays[name][first : first + len(values)] = values
+
+    for first, batch in batches:
+        for name, values in batch.arrays.items():
+            put(whole.arrays, name, members, first, values[0])
+        for name, values in batch.trajectories.items():
+            put(whole.trajectories, name, trajectories, first, values)
+        whole = whole._replace(shapes=whole.shapes | batch.shapes)
+    return whole

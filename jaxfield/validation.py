@@ -101,6 +101,12 @@ def as_path(name: str, value: object) -> Path:
     return Path(os.path.expanduser(value))  # noqa: PTH111 - pathlib raises on a name like "~draft"
 
 
+def round_down(value: float, digits: int = 1) -> float:
+    """A positive value cut to so many significant digits, so that an advised limit is never passed."""
+    scale = 10.0 ** (math.floor(math.log10(value) + 1e-9) - digits + 1)
+    return float(f"{math.floor(value / scale + 1e-6) * scale:.{digits}g}")
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or failing that all of them."""
     by_lower_case = {name.lower(): name for name in known}

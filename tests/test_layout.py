@@ -26,11 +26,6 @@ PARTS = [
     {"__main__", "__init__"},
 ]
 LEVELS = {name: level for level, names in enumerate(PARTS) for name in names}
-BACKWARDS = {
-    ("problem", "rare_events"),
-    ("running.py", "rare_events"),
-    ("calibration", "api"),
-}
 SOURCE = sorted((ROOT / "jaxfield").rglob("*.py"))
 
 
@@ -51,9 +46,7 @@ def test_imports_go_one_way(path):
     for name in imported(path):
         package, part, *_ = [*name.split("."), "__init__"]
         if package == "jaxfield" and level_of(path) < LEVELS["cli"]:
-            assert LEVELS[part] <= level_of(path) or (path.relative_to(ROOT).parts[1], part) in BACKWARDS, (
-                name
-            )
+            assert LEVELS[part] <= level_of(path), name
         if LEVELS["model"] <= level_of(path) <= LEVELS["schemes"]:
             assert package not in ("xarray", "pathlib", "h5py", "shutil"), name
 

@@ -1,34 +1,42 @@
 """The value of one parameter at which a probability crosses a level."""
 
+from __future__ import annotations
+
 import math
-import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike, NDArray
+from numpy.typing import NDArray
 
-from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
-from jaxfield.api.sweep import Axis, Fields, Gates
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
-)
+from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
-from jaxfield.problem.call import RESERVED, Arguments
-from jaxfield.problem.continuation import with_defaults
+from jaxfield.problem.call import (
+    RESERVED,
+    Call,
+    DType,
+    Events,
+    Fields,
+    Gates,
+    Measures,
+    NumberOrAxis,
+    PathLike,
+    Signals,
+    StartArrays,
+    StimulusFunction,
+)
+from jaxfield.problem.design import Bisection, Fixed
 from jaxfield.problem.problem import Problem
-from jaxfield.results import labels
 from jaxfield.results.diagnostics import run_diagnostics, warn_of_site_order
-from jaxfield.running import Runner, running
+from jaxfield.results.labels import add_descriptions
+from jaxfield.results.manifest import annotate, annotations_of, update_manifest
+from jaxfield.running import Runner, open_runner
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.stats.bisection import FIRST_SCAN, Bracket, estimate, looks_for
-from jaxfield.stats.bisection import search as bisection
+from jaxfield.stats import bisection
 from jaxfield.storage.folder import BOUNDARY
 from jaxfield.validation import choice, number, short_repr
 
@@ -49,32 +57,32 @@ def boundary(
     level: float = 0.5,
     variable: str = "p_bounded_pattern",
     resolution: float | None = None,
-    delta: Axis | None = None,
-    bound: Axis | None = None,
-    threshold: Axis | None = None,
-    start_amplitude: Axis | None = None,
-    start: Mapping[str, ArrayLike] | None = None,
+    delta: NumberOrAxis | None = None,
+    bound: NumberOrAxis | None = None,
+    threshold: NumberOrAxis | None = None,
+    start_amplitude: NumberOrAxis | None = None,
+    start: StartArrays | None = None,
     members: int = 256,
     duration: float = 0.5,
     scheme: str | CustomScheme = "cartesian",
     seed: int = 0,
-    stimulus: Stimulus | None = None,
+    stimulus: StimulusFunction | None = None,
     measures: Measures | None = None,
     signals: Signals | None = None,
     events: Events | None = None,
     dwell: float | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     insist: bool | None = None,
     client: Any = None,
     dt: float | None = None,
-    dtype: DTypeLike = "float32",
+    dtype: DType = "float32",
     records: int = 100,
     entropy_options: Mapping[str, object] | None = None,
     entropy_cutoff: float = ENTROPY_CUTOFF,
     ceiling: float = CEILING,
     batch_size: int | None = None,
     progress: bool | None = None,
-    **gate_parameters: Axis,
+    **gate_parameters: NumberOrAxis,
 ) -> xr.Dataset:
     """Where a probability crosses `level` along one parameter, with a 95 % interval. No gradient is used.
 
@@ -96,71 +104,45 @@ def boundary(
     Example:
         jf.boundary("A", jf.binary, delta=140, search={"threshold": (0.4, 1.2)}, duration=0.2, members=64)
     """
-    arguments = Arguments(
-        question=boundary,
-        keywords=gate_parameters,
-        field=field,
-        inhibition=inhibition,
-        delta=delta,
-        bound=bound,
-        threshold=threshold,
-        start_amplitude=start_amplitude,
-        start=start,
-        members=members,
-        duration=duration,
-        scheme=scheme,
-        seed=seed,
-        stimulus=stimulus,
-        measures=measures,
-        signals=signals,
-        events=events,
-        dwell=dwell,
-        insist=insist,
-        dt=dt,
-        dtype=dtype,
-        records=records,
-        entropy_options=entropy_options,
-        entropy_cutoff=entropy_cutoff,
-        ceiling=ceiling,
-        batch_size=batch_size,
-        progress=progress,
-    )
-    name, values = _searched_values(search, resolution)
+    call = Call.of(boundary, locals())
+    name, values = _candidate_values(search, resolution)
     if not 0 < (level := number("level", level)) < 1:
         raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
-    problem = Problem.checked(with_defaults(_searching(arguments, name, values)))
+    problem = Problem.from_call(_with_search_axis(call, name, values))
+    most = problem.design.members
+    problem = replace(problem, design=Bisection(most, bisection.looks_for(len(values) - 1, most)))
     name = name if name in problem.grid.axes else name.removesuffix("_")
     variable = choice("variable", variable, [f"p_{event.name}" for event in problem.event_set.events])
-    with running(problem, out, client, search_looks=looks_for(len(values) - 1, problem.members)) as runner:
-        brackets = _Search(runner, name, variable, level).brackets()
+    with open_runner(problem) as runner:
+        crossings = _Searches(runner, name, variable, level).run()
         tried = runner.dataset()
-        result = _labelled(tried, brackets, name, variable, level)
+        result = _build_boundary(tried, crossings, name, variable)
+        result = update_manifest(result, design=Fixed(most), search=name, variable=variable, level=level)
         if runner.store:
             runner.store.finish(result, BOUNDARY)
     run_diagnostics(tried)
     warn_of_site_order(tried, variable)
-    for status, count in Counter(result["status"].values.ravel()).items():
+    for status, count in Counter(crossing.status for crossing in crossings).items():
         if status in _FINDINGS:
-            where = (
-                f"In {count} of {result['status'].size} searches, along" if result["status"].ndim else "Along"
-            )
+            where = f"In {count} of {len(crossings)} searches, along" if result["status"].ndim else "Along"
             span = f"{name} from {values[0]:g} to {values[-1]:g}"
             warn(f"{where} {span}, {variable} {_FINDINGS[status].format(level=level)}.", ResultWarning)
     return result
 
 
-def _searching(arguments: Arguments, name: str, values: NDArray) -> Arguments:
-    """The arguments, with the values that may be tried as an axis."""
-    if arguments.value_of(name) is not None:
+def _with_search_axis(call: Call, name: str, values: NDArray) -> Call:
+    """The call, with the values that the search may try as one of its axes."""
+    if call.get(name) is not None:
         raise InputError(f"{name} is given both in search and by itself. Give it once.")
     if name in RESERVED - {"delta", "bound", "threshold", "start_amplitude"}:
         raise InputError(
             f"{name} can't be searched. Search delta, bound, or a parameter of the gate or the field."
         )
-    return arguments.with_values({name: values})
+    return call.with_parameters({name: values})
 
 
-def _searched_values(search: Any, resolution: float | None) -> tuple[str, NDArray]:
+def _candidate_values(search: Any, resolution: float | None) -> tuple[str, NDArray]:
+    """The parameter to search, and 2ⁿ + 1 evenly spaced values of it, of which the search tries a few."""
     try:
         ((name, (first, last)),) = search.items()
     except (AttributeError, TypeError, ValueError) as error:
@@ -176,85 +158,84 @@ def _searched_values(search: Any, resolution: float | None) -> tuple[str, NDArra
         raise InputError(
             f"resolution must be at least 1/{_MOST_INTERVALS} of the range, got {resolution:g}. Raise it."
         )
-    return str(name), np.linspace(low, high, 1 + 2 ** math.ceil(math.log2(max(needed, FIRST_SCAN)) - 1e-9))
+    return str(name), np.linspace(
+        low, high, 1 + 2 ** math.ceil(math.log2(max(needed, bisection.FIRST_SCAN)) - 1e-9)
+    )
 
 
-@dataclass
-class _Search:
-    """The searches along one axis, one for each cell of the others."""
+class _Crossing(NamedTuple):
+    """What one search found, under the names of the result's variables. The numbers are NaN if nothing."""
 
-    runner: Runner
-    name: str
-    variable: str
-    level: float
+    boundary: float
+    boundary_low: float
+    boundary_high: float
+    status: str
 
-    def __post_init__(self) -> None:
-        grid = self.runner.problem.grid
-        cells = np.moveaxis(np.arange(grid.size).reshape(grid.shape), grid.axes.index(self.name), -1)
-        self._values = np.array(grid.values[self.name])
+
+class _Searches:
+    """The searches along the axis `name`, one for each combination of the other axes' values."""
+
+    def __init__(self, runner: Runner, name: str, variable: str, level: float) -> None:
+        self._runner, self._variable, self._level = runner, variable, level
+        grid = runner.problem.grid
+        cells = np.moveaxis(np.arange(grid.size).reshape(grid.shape), grid.axes.index(name), -1)
+        self._values = np.array(grid.values[name])
+        # The cells of each search, in the order of the values.
         self._lines = cells.reshape(-1, len(self._values))
-        self._hits, self._trials, self._sides = np.zeros((3, grid.size), int)
+        # A cell's side is 1 once it is known to lie above the level, and −1 below.
+        self._successes, self._trials, self._sides = np.zeros((3, grid.size), int)
 
-    def brackets(self) -> list[tuple[float, float, float, str]]:
-        """(crossing, low, high, status) of each. They run side by side, to share batches."""
-        lines = self._lines
+    def run(self) -> list[_Crossing]:
+        """Run the searches side by side, so that they share batches."""
+        lines, count = self._lines, len(self._values)
         # A search scans the range, and then halves it towards each end of the interval.
-        tried = min(len(self._values), FIRST_SCAN + 1 + 2 * math.log2(len(self._values)))
-        self.runner.bar.most = len(lines) * tried * self.runner.problem.members
-        searches = [bisection(len(self._values) - 1) for _ in lines]
-        asked = dict(enumerate(map(next, searches)))
-        brackets: dict[int, Bracket] = {}
-        while asked:
-            self._test(np.unique(np.concatenate([lines[line, asked[line]] for line in asked])))
-            for line in list(asked):
+        most_tried = min(count, bisection.FIRST_SCAN + 1 + 2 * math.log2(count))
+        self._runner.bar.most = len(lines) * most_tried * self._runner.problem.design.members
+        searches = [bisection.search(count - 1) for _ in lines]
+        to_test = dict(enumerate(map(next, searches)))
+        brackets: dict[int, bisection.Bracket] = {}
+        while to_test:
+            self._test(np.unique(np.concatenate([lines[line, to_test[line]] for line in to_test])))
+            for line in list(to_test):
                 try:
-                    asked[line] = searches[line].send(dict(enumerate(self._sides[lines[line]].tolist())))
+                    to_test[line] = searches[line].send(dict(enumerate(self._sides[lines[line]].tolist())))
                 except StopIteration as end:
                     brackets[line] = end.value
-                    del asked[line]
+                    del to_test[line]
         # A folder may hold more members than these searches looked at.
-        self.runner.table.keep_first(self._trials)
-        return [self._as_values(cells, brackets[line]) for line, cells in enumerate(lines)]
+        self._runner.table.keep_first(self._trials)
+        return [self._crossing(cells, brackets[line]) for line, cells in enumerate(lines)]
 
     def _test(self, cells: NDArray) -> None:
         """Give each cell members until its interval leaves out the level, or it has had them all."""
-        cells, reached, looks = cells[self._trials[cells] == 0], 0, self.runner.table.request.looks
-        for look in looks.members:
-            self.runner.compute(cells, range(reached, look))
-            successes = self.runner.table.successes(cells, look)[self.variable]
-            low, high = looks.interval(successes, look)
-            self._hits[cells], self._trials[cells] = successes, look
-            self._sides[cells] = (low > self.level).astype(int) - (high < self.level)
-            cells, reached = cells[self._sides[cells] == 0], look
+        table, rule = self._runner.table, self._runner.problem.design.stopping_rule
+        cells, reached = cells[self._trials[cells] == 0], 0
+        for size in rule.members:
+            self._runner.compute(cells, range(reached, size))
+            successes = table.successes(cells, size)[self._variable]
+            low, high = rule.interval(successes, size)
+            self._successes[cells], self._trials[cells] = successes, size
+            self._sides[cells] = (low > self._level).astype(int) - (high < self._level)
+            cells, reached = cells[self._sides[cells] == 0], size
 
-    def _as_values(self, cells: NDArray, bracket: Bracket) -> tuple[float, float, float, str]:
+    def _crossing(self, cells: NDArray, bracket: bisection.Bracket) -> _Crossing:
         if bracket.low is None or bracket.high is None:
-            return math.nan, math.nan, math.nan, bracket.status
+            return _Crossing(math.nan, math.nan, math.nan, bracket.status)
         within = slice(bracket.low, bracket.high + 1)
         values, tested = self._values[within], cells[within]
-        crossing = estimate(values, self._hits[tested], self._trials[tested], self.level)
-        return crossing, values[0], values[-1], bracket.status
+        estimate = bisection.estimate(values, self._successes[tested], self._trials[tested], self._level)
+        return _Crossing(estimate, values[0], values[-1], bracket.status)
 
 
-def _labelled(
-    tried: xr.Dataset, brackets: list[tuple[float, float, float, str]], name: str, variable: str, level: float
-) -> xr.Dataset:
-    """The result, from the sweep of the values that were tried."""
+def _build_boundary(tried: xr.Dataset, crossings: list[_Crossing], name: str, variable: str) -> xr.Dataset:
+    """The crossings, beside the probability at each value that was tried."""
     result = tried[[variable, "members", "still_growing"]].transpose(..., name)
-    *dims, _ = result[variable].dims
-    found = zip(
-        ("boundary", "boundary_low", "boundary_high", "status"), zip(*brackets, strict=True), strict=True
-    )
+    dims, shape = result[variable].dims[:-1], result[variable].shape[:-1]
     columns = {
-        key: xr.Variable(dims, np.reshape(column, result[variable].shape[:-1])) for key, column in found
+        key: xr.Variable(dims, np.reshape([getattr(each, key) for each in crossings], shape))
+        for key in _Crossing._fields
     }
-    result = result.assign(columns)[[*columns, *result.data_vars]]
-    result.attrs = {
-        key: value for key, value in tried.attrs.items() if key not in ("search_looks", "independent_cells")
-    }
-    result = labels.add_descriptions(
-        result.assign_attrs(content="boundary", search=name, variable=variable, level=level)
-    )
+    result = add_descriptions(result.assign(columns)[[*columns, *result.data_vars]])
     for key in ("boundary", "boundary_low", "boundary_high"):
-        result[key].attrs |= result[name].attrs
-    return result
+        annotate(result.variables[key], **annotations_of(result[name]))
+    return update_manifest(result, kind="boundary")

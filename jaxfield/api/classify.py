@@ -1,25 +1,21 @@
 """Judging a result's members again."""
 
-import json
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
 
 import xarray as xr
 
-from jaxfield.api.simulate import Events
 from jaxfield.errors import ResultWarning, warn
-from jaxfield.problem.config import checked_entropy_options
-from jaxfield.problem.events import (
-    Cutoffs,
-    Event,
-    EventSet,
-    RecordedEvent,
-    check_no_clash,
-    event_variables,
-    named_events,
-)
+from jaxfield.problem.call import Events
+from jaxfield.problem.events import EventSet, RecordedEvent, check_no_clash, event_variables, named_events
 from jaxfield.problem.preflight import warn_of_cutoff
 from jaxfield.results.diagnostics import run_diagnostics
-from jaxfield.results.labels import event_definitions, fields_of
-from jaxfield.results.probabilities import Members, add_probabilities, check_has_members, recorded_judging
+from jaxfield.results.labels import fields_of
+from jaxfield.results.manifest import Manifest
+from jaxfield.results.probabilities import Members, add_probabilities, check_has_members, stored_events
 
 
 def classify(
@@ -44,51 +40,61 @@ def classify(
         grid = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2)
         jf.classify(grid, events={"three": "final_wavenumber == 3 and bounded"})["p_three"]
     """
-    recorded = recorded_judging(check_has_members("result", result))
-    cutoffs = Cutoffs.checked(
-        recorded.cutoffs.entropy_cutoff if entropy_cutoff is None else entropy_cutoff,
-        recorded.cutoffs.ceiling if ceiling is None else ceiling,
-    )
-    before = result
-    if result.attrs.get("dwell_cutoff", cutoffs.entropy_cutoff) != cutoffs.entropy_cutoff:
-        result = result.drop_vars(["formed_at", "lost_at"], errors="ignore")
-        result.attrs = {
-            key: x for key, x in result.attrs.items() if key not in ("pattern_dwell", "dwell_cutoff")
-        }
+    before = Manifest.of(check_has_members("result", result))
+    config = before.config.with_arguments({"entropy_cutoff": entropy_cutoff, "ceiling": ceiling})
+    stored, given = stored_events(result), named_events(events)
+    kept = _events_still_valid(stored, given, has_new_cutoffs=config != before.config)
+    if config.dwell is not None and config.entropy_cutoff != before.config.entropy_cutoff:
+        config = replace(config, dwell=None)
+        result = result.drop_vars(["formed_at", "lost_at", "final_dwell"], errors="ignore")
         warn(
             "formed_at and lost_at were found with another entropy_cutoff, and are left out. They need a "
             "new run.",
             ResultWarning,
         )
-    numbers = Members.of(result).numbers
-    # A function's flags may have depended on the old cut-offs.
-    still_true = {
-        event.name: _definition(event)
-        for event in recorded.own_events
-        if event.definition or cutoffs == recorded.cutoffs
-    }
-    given = named_events(events)
-    kept = EventSet.of_text(cutoffs, still_true | given, numbers).definitions
-    event_set = EventSet.checked(
-        cutoffs, {name: x for name, x in still_true.items() if name in kept} | given, numbers
-    )
-    earlier = [variable for name in event_definitions(before) for variable in event_variables(name)]
-    new = [(variable, f"The event {name!r}") for name in given for variable in event_variables(name)]
-    check_no_clash(new, set(map(str, result.variables)) - set(earlier))
-    if lost := [name for name in event_definitions(before) if name not in event_set.definitions]:
+    result = replace(before, config=config).attach(result)
+
+    # A stored event that needs something which is gone is left out, but one that is given must be right.
+    vocabulary = Members.of(result).vocabulary
+    available = EventSet.parse_available(kept | given, vocabulary).definitions
+    event_set = EventSet.parse({name: kept[name] for name in kept if name in available} | given, vocabulary)
+    replaceable = {variable for name in stored for variable in event_variables(name)}
+    added = [(variable, f"The event {name!r}") for name in given for variable in event_variables(name)]
+    check_no_clash(added, set(map(str, result.variables)) - replaceable)
+    if lost := [name for name in stored if name not in event_set.definitions]:
         warn(
             f"The events {', '.join(lost)} can't be judged again from what is stored, and are left out. "
             "Give them again.",
             ResultWarning,
         )
-    result = add_probabilities(result, event_set).drop_vars(
-        [x for name in lost for x in event_variables(name)], errors="ignore"
-    )
-    options = checked_entropy_options(json.loads(result.attrs["entropy_options"]))
-    warn_of_cutoff(cutoffs.entropy_cutoff, options, {field.shape for field in fields_of(result)})
+    result = add_probabilities(result, event_set)
+    result = result.drop_vars([each for name in lost for each in event_variables(name)], errors="ignore")
+    warn_of_cutoff(config, {field.shape for field in fields_of(result)})
     run_diagnostics(result)
     return result
 
 
-def _definition(event: Event) -> str | RecordedEvent:
-    return event.definition or RecordedEvent(event.name)
+def _events_still_valid(
+    stored: Mapping[str, str | RecordedEvent | None], given: Mapping[str, object], *, has_new_cutoffs: bool
+) -> dict[str, object]:
+    """The stored events in their order, with those of `given` in their places, less the outdated ones.
+
+    Text can be judged again. Of a function only the flags are left, and they are outdated once a cut-off
+    changes, or an event that the function read, or one that such an event reads in turn.
+    """
+    valid: dict[str, object] = {}
+    changed: set[str] = set()
+    for name, event in stored.items():
+        if name in given:
+            valid[name] = given[name]
+            if not isinstance(event, str) or given[name] != event:
+                changed.add(name)
+        elif isinstance(event, str):
+            valid[name] = event
+            if changed & set(re.findall(r"\w+", event)):
+                changed.add(name)
+        elif event is None or has_new_cutoffs or (changed if event.reads is None else changed & event.reads):
+            changed.add(name)
+        else:
+            valid[name] = event
+    return valid

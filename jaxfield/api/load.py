@@ -12,16 +12,17 @@ from jaxfield.errors import (
     StorageWarning,
     warn,
 )
-from jaxfield.problem.request import Plain
+from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
+from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.schemes.registry import METHODS
-from jaxfield.storage.description import whole_request
+from jaxfield.storage.description import empty_table
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
-from jaxfield.storage.older_formats import looks_of_a_search
+from jaxfield.storage.older_formats import known_fault, looks_of_a_search
+from jaxfield.storage.request import Plain
 from jaxfield.storage.result_files import file_checksum
-from jaxfield.storage.store import provenance_of
+from jaxfield.storage.store import with_folders_provenance
 from jaxfield.validation import as_path
 
 
@@ -43,12 +44,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     if path.name == INDEX:
         path = path.parent
     result = _from_folder(Folder.opened(path)) if path.is_dir() else read_netcdf(path)
-    method = METHODS.get(result.attrs.get("scheme", ""))
-    if method and result.attrs.get("rules_version", 1) < method.oldest_rules:
-        warn(
-            f"{path} is from a release whose scheme {method.name!r} {method.old_fault}. Run it again.",
-            StorageWarning,
-        )
+    if fault := known_fault(Manifest.of(result)):
+        warn(f"{path} is from a release {fault}. Run it again.", StorageWarning)
     return result
 
 
@@ -64,13 +61,11 @@ def _from_folder(folder: Folder) -> xr.Dataset:
         description = description | description["sweep"]
         if _has_its_result(path, description):
             return read_netcdf(path / RESULT)
-    table = MemberTable(whole_request(path, description["request"]))
-    if table.request.relative_error:
+    table = empty_table(path, description["request"])
+    if isinstance(table.design, Particles):
         return _tail(folder, description, table)
     if lost := [
-        name
-        for name in dict(description["request"]["events"])
-        if name not in table.request.event_set.definitions
+        name for name in dict(description["request"]["events"]) if name not in table.event_set.definitions
     ]:
         if _has_its_result(path, description):
             return read_netcdf(path / RESULT)
@@ -80,10 +75,9 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             StorageWarning,
         )
     folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
-    if description["format_version"] == 1:
-        looks = looks_of_a_search(table.request, table.known, path / BOUNDARY)
-        table.request = replace(table.request, search_looks=looks)
-    result = table.dataset(provenance_of(description))
+    if description["format_version"] == 1 and (rule := looks_of_a_search(table, path / BOUNDARY)):
+        table.manifest = replace(table.manifest, design=Bisection(table.design.members, rule))
+    result = table.dataset(with_folders_provenance(table.manifest, description))
     _warn_of_gaps(folder, result)
     return result
 
@@ -95,7 +89,7 @@ def _tail(folder: Folder, description: Plain, table: MemberTable) -> xr.Dataset:
         folder.fill(
             table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"]
         )
-        result = tail_dataset(table, provenance_of(description))
+        result = tail_dataset(table, with_folders_provenance(table.manifest, description))
     warn_of_tail(result)
     return result
 
@@ -111,7 +105,7 @@ def _warn_of_gaps(folder: Folder, result: xr.Dataset) -> None:
     path = folder.path
     if folder.problems:
         warn(folder.report(), StorageWarning)
-    if "search_looks" in result.attrs:
+    if Manifest.of(result).design.chooses_cells:
         where = (
             f"Its answer is {path / BOUNDARY}." if (path / BOUNDARY).exists() else "Run it again to go on."
         )

@@ -1,6 +1,7 @@
 """Probabilities that are too small for plain sampling."""
 
-import os
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
@@ -8,10 +9,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
 
-from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
-from jaxfield.api.sweep import Axis, Fields, Gates
 from jaxfield.engine.batching import member_values
 from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
@@ -23,7 +21,21 @@ from jaxfield.errors import (
 from jaxfield.measures.built_in import MemberState
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
-from jaxfield.problem.call import Arguments
+from jaxfield.problem.call import (
+    Call,
+    DType,
+    Events,
+    Fields,
+    Gates,
+    Measures,
+    NumberOrAxis,
+    PathLike,
+    Signals,
+    StartArrays,
+    StimulusFunction,
+)
+from jaxfield.problem.config import member_summaries
+from jaxfield.problem.design import Particles
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.rare_events.estimates import FIRST_LOOK, looks_up_to
@@ -32,7 +44,7 @@ from jaxfield.rare_events.result import status_of, tail_dataset, warn_of_tail
 from jaxfield.rare_events.spec import OWN_SCORE, RareEventSpec
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import add_descriptions
-from jaxfield.running import Runner, running
+from jaxfield.running import Runner, open_runner
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.validation import number, whole_number
 
@@ -51,30 +63,30 @@ def rare(
     populations: int = 256,
     members: int = 256,
     trajectories: int = 0,
-    delta: Axis | None = None,
-    bound: Axis | None = None,
-    threshold: Axis | None = None,
-    start_amplitude: Axis = 0.0,
-    start: Mapping[str, ArrayLike] | None = None,
+    delta: NumberOrAxis | None = None,
+    bound: NumberOrAxis | None = None,
+    threshold: NumberOrAxis | None = None,
+    start_amplitude: NumberOrAxis = 0.0,
+    start: StartArrays | None = None,
     duration: float = 0.5,
     scheme: str | CustomScheme = "cartesian",
     seed: int = 0,
-    stimulus: Stimulus | None = None,
+    stimulus: StimulusFunction | None = None,
     measures: Measures | None = None,
     signals: Signals | None = None,
     events: Events | None = None,
     dwell: float | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     insist: bool | None = None,
     client: Any = None,
     independent_cells: bool = False,
     dt: float | None = None,
-    dtype: DTypeLike = "float32",
+    dtype: DType = "float32",
     entropy_options: Mapping[str, object] | None = None,
     entropy_cutoff: float = ENTROPY_CUTOFF,
     ceiling: float = CEILING,
     progress: bool | None = None,
-    **gate_parameters: Axis,
+    **gate_parameters: NumberOrAxis,
 ) -> xr.Dataset:
     """A probability down to about 1e-9, with a 95 % interval, over a grid.
 
@@ -100,52 +112,28 @@ def rare(
         tail = jf.rare("A", jf.binary, delta=140, threshold=[0.6, 0.65], duration=0.1, relative_error=0.5)
         print(tail["p_pattern"].values, tail["status"].values)
     """
+    call = Call.of(rare, locals())
     if callable(score):
         if not isinstance(measures, Mapping | None) or OWN_SCORE in (measures or {}):
             raise InputError(
                 f"measures must be a dict that leaves the name {OWN_SCORE!r} to the score. Give one."
             )
-        measures = {**(measures or {}), OWN_SCORE: score}
-    arguments = Arguments(
-        question=rare,
-        keywords=gate_parameters,
-        field=field,
-        inhibition=inhibition,
-        delta=delta,
-        bound=bound,
-        threshold=threshold,
-        start_amplitude=start_amplitude,
-        start=start,
-        members=1,
-        duration=duration,
-        scheme=scheme,
-        seed=seed,
-        stimulus=stimulus,
-        measures=measures,
-        signals=signals,
-        events=events,
-        dwell=dwell,
-        insist=insist,
-        independent_cells=independent_cells,
-        dt=dt,
-        dtype=dtype,
-        entropy_options=entropy_options,
-        entropy_cutoff=entropy_cutoff,
-        ceiling=ceiling,
-        progress=progress,
-    )
+        call = call.with_arguments(measures={**(measures or {}), OWN_SCORE: score})
     size = whole_number("members", members, at_least=_FEWEST_MEMBERS, at_most=2**16)
     budget = whole_number(
         "populations", populations, at_least=FIRST_LOOK, at_most=MEMBERS_OF_A_ROUTE // size // 2
     )
-    problem = _with_a_short_step(replace(Problem.checked(arguments), members=budget))
-    rarity = RareEventSpec.checked(variable, score, size, problem.event_set, problem.attributes())
     wanted_error = number("relative_error", relative_error, above=0)
+    design = Particles(members=budget, population_size=size, relative_error=wanted_error)
+    problem = _with_a_short_step(Problem.from_call(call, design=design))
+    summaries = member_summaries(problem.config, [measure.name for measure in problem.measures])
+    rarity = RareEventSpec.checked(variable, score, size, problem.event_set, summaries)
+    design = replace(design, variable=rarity.variable, score=rarity.score_names, routes=len(rarity.routes))
     kept = _checked_trajectories(trajectories, problem, size)
-    with running(problem, out, client, rarity=rarity, relative_error=wanted_error) as runner:
+    with open_runner(replace(problem, design=design)) as runner:
         estimator = _Estimator(runner, rarity)
         estimator.estimate(wanted_error)
-        result = tail_dataset(runner.table, runner.provenance())
+        result = tail_dataset(runner.table, runner.manifest())
         result = estimator.with_trajectories(result, kept) if kept else result
         if runner.store:
             runner.store.finish(result)
@@ -155,12 +143,9 @@ def rare(
 
 
 def _with_a_short_step(problem: Problem) -> Problem:
-    method = problem.settings.method
+    method = problem.stepping.method
     default_step = method.shortest_default_step or method.default_step
-    settings = replace(
-        problem.settings, method=replace(method, default_step=default_step), kept_records=JUDGED_TIMES
-    )
-    return replace(problem, settings=settings)
+    return problem.with_stepping(method=replace(method, default_step=default_step), kept_records=JUDGED_TIMES)
 
 
 def _checked_trajectories(trajectories: object, problem: Problem, size: int) -> int:
@@ -172,7 +157,7 @@ def _checked_trajectories(trajectories: object, problem: Problem, size: int) -> 
     sites = max(field.sites for field in problem.grid.variants)
     frames = (4 * size + kept * problem.grid.size) * (JUDGED_TIMES + 1) * bool(kept)
     values = max(
-        member_values(field, problem.time_grid(field, problem.gates[0]), problem.settings.signals)
+        member_values(field, problem.time_grid(field, problem.gates[0]), problem.config.signals)
         for field in problem.grid.variants
     )
     check_memory(
@@ -194,7 +179,7 @@ class _Estimator:
         """Bring the cells to each look in turn, leaving behind those that may stop."""
         runner, table = self._runner, self._runner.table
         runner.bar.most = (~table.known).sum() * self._rarity.members * len(self._rarity.routes)
-        for look in looks_up_to(runner.problem.members):
+        for look in looks_up_to(runner.problem.design.members):
             cells = [
                 cell
                 for cell in range(len(table.known))
@@ -204,7 +189,7 @@ class _Estimator:
             self._pilot(cells)
             tasks = list(self._tasks(cells, look))
             runner.bar.expect(sum(task.size[1] for _, task in tasks))
-            runner.take(tasks)
+            runner.run_tasks(tasks)
 
     def _pilot(self, cells: list[int]) -> None:
         problem, tasks = self._runner.problem, {}
@@ -254,7 +239,9 @@ class _Estimator:
         }
         times = min((time_grid.time(time_grid.judged_steps()) for time_grid in clocks), key=len)
         shape = (grid.size, kept, len(times), grid.variants[0].sites)
-        paths = {name: np.full(shape, np.nan, result.attrs["dtype"]) for name in ("amplitude", "phase")}
+        paths = {
+            name: np.full(shape, np.nan, self._runner.problem.config.dtype) for name in ("amplitude", "phase")
+        }
         self._runner.bar.expect(sum(task.size[1] for _, task in tasks))
         with closing(self._runner.workers.completed(tasks)) as results:
             for place, computed in results:

@@ -1,5 +1,9 @@
 """The share of the members to which something has happened by each time."""
 
+from __future__ import annotations
+
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
@@ -12,9 +16,11 @@ from jaxfield.errors import (
 )
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.grid import listed
+from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.results.labels import FORMAT_VERSION, add_descriptions
-from jaxfield.results.probabilities import Members, check_has_members, stopping_rule_of
+from jaxfield.results.labels import add_descriptions
+from jaxfield.results.manifest import Manifest, described_variable
+from jaxfield.results.probabilities import Members, check_has_members
 from jaxfield.stats.intervals import clopper_pearson
 from jaxfield.validation import choice, number
 
@@ -33,8 +39,8 @@ def survival(
     """The share of the members whose `variable` has come by each time, with a 95 % interval at each.
 
     Every member stays in the denominator. One that was frozen before its time came is censored, and so
-    are all that are left once less than `dwell` of the run remains. Nothing is assumed of a censored
-    member: `share` and `share_low` count it as not yet, and `share_high` as perhaps.
+    are all that are left once less than `dwell` of the run remains. `share` and `share_low` assume
+    that a censored member has not had the event, and `share_high` allows that it has.
 
     Args:
         result: A run or a sweep. "formed_at" and "lost_at" need one made with `dwell`.
@@ -50,29 +56,30 @@ def survival(
         jf.survival(timed, "formed_at")["median_time"]
     """
     variable = choice("variable", variable, TIMES)
-    members = Members.of(check_has_members("result", result))
-    if variable not in members.numbers:
+    members, manifest = Members.of(check_has_members("result", result)), Manifest.of(result)
+    if variable not in members.vocabulary.variables:
         raise InputError(f"The result has no {variable}. Run it with a dwell, such as dwell=0.02.")
-    first, duration = result.attrs.get("start_time", 0.0), result.attrs["duration"]
-    dwell = 0.0 if variable == "escape_time" else result.attrs["pattern_dwell"]
-    slack = _ROUNDING * (first + duration)
+    first, duration = manifest.start_time or 0.0, manifest.config.duration
+    dwell = 0.0 if variable == "escape_time" else manifest.config.dwell or 0.0
+    # A change is seen only once it has lasted for the dwell, so nothing after this time can be.
+    last_visible, slack = first + duration - dwell, _ROUNDING * (first + duration)
     happened_at = np.where(members.present, members.numbers[variable], np.nan)
-    seen_until = np.fmin(members.numbers["escape_time"], first + duration) - dwell
+    seen_until = np.fmin(members.numbers["escape_time"] - dwell, last_visible)
     censored_at = np.where(members.present & np.isnan(happened_at), seen_until, np.nan)
-    time = _times(times, first, duration, first + duration - dwell + slack)
+    time = _times(times, first, duration, last_visible + slack)
     check_memory(
         64.0 * time.size * members.present[..., 0].size, f"{time.size:,} times", "Give fewer times or cells."
     )
 
     trials = members.present.sum(-1)
     successes, censored = _counts_by(time + slack, happened_at), _counts_by(time - slack, censored_at)
-    alpha = stopping_rule_of(result).alpha(trials)[..., None]
+    alpha = manifest.design.stopping_rule.alpha(trials)[..., None]
     columns = (
         successes / np.where(trials > 0, trials, np.nan)[..., None],
         clopper_pearson(successes, trials[..., None], alpha)[0],
         clopper_pearson(successes + censored, trials[..., None], alpha)[1],
     )
-    if lost := int((censored_at < first + duration - dwell - slack).sum()):
+    if lost := int((censored_at < last_visible - slack).sum()):
         warn(
             f"{lost:,} members escaped before their {variable} was seen. They widen the interval upwards.",
             ResultWarning,
@@ -80,26 +87,19 @@ def survival(
     dims = members.dims[:-1]
     quantities = with_interval("share", f"share {_HAPPENINGS[variable]}")
     variables = {
-        name: ((*dims, "time"), values, {"long_name": quantity.description, "units": quantity.units})
+        name: described_variable((*dims, "time"), values, *quantity)
         for (name, quantity), values in zip(quantities.items(), columns, strict=True)
     }
-    variables["censored"] = ((*dims, "time"), censored, {"long_name": "members no longer seen"})
-    variables["median_time"] = (
-        dims,
-        _median(happened_at, trials),
-        {"long_name": "median time", "units": "s"},
-    )
-    variables["members"] = (dims, trials, {})
+    variables["censored"] = described_variable((*dims, "time"), censored, "members no longer seen")
+    variables["median_time"] = described_variable(dims, _median(happened_at, trials), "median time", "s")
+    variables["members"] = xr.Variable(dims, trials)
     coordinates = {name: x.variable for name, x in result.coords.items() if set(x.dims) <= set(dims)}
-    attributes = result.attrs | {
-        "content": "survival",
-        "format_version": FORMAT_VERSION,
-        "variable": variable,
-    }
-    return add_descriptions(xr.Dataset(variables, coordinates | {"time": time}, attributes))
+    manifest = replace(manifest, kind="survival", format_version=FORMAT_VERSION, variable=variable)
+    return add_descriptions(manifest.attach(xr.Dataset(variables, coordinates | {"time": time})))
 
 
 def _times(times: object, first: float, duration: float, last: float) -> NDArray:
+    """The argument `times`, checked and sorted, or else each hundredth of the run up to `last`."""
     if times is not None:
         return np.unique([number("times", time, at_least=0) for time in listed("times", times)])
     time = first + duration * np.arange(JUDGED_TIMES + 1) / JUDGED_TIMES

@@ -1,67 +1,70 @@
 """Probabilities over a grid of parameters."""
 
-import os
-from collections.abc import Iterable, Mapping
+from __future__ import annotations
+
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import ArrayLike, DTypeLike
+from numpy.typing import NDArray
 
-from jaxfield.api.simulate import Events, Measures, Signals, Stimulus
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
-)
+from jaxfield.errors import ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
-from jaxfield.model.field import Field
-from jaxfield.model.gates import Gate, no_inhibition
-from jaxfield.problem.call import Arguments
+from jaxfield.model.gates import no_inhibition
+from jaxfield.problem.call import (
+    Call,
+    DType,
+    Events,
+    Fields,
+    Gates,
+    Measures,
+    NumberOrAxis,
+    PathLike,
+    Signals,
+    StartArrays,
+    StimulusFunction,
+)
+from jaxfield.problem.design import Sequential
 from jaxfield.problem.problem import Problem
 from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.member_table import MemberTable
-from jaxfield.running import running
+from jaxfield.running import open_runner
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import number
-
-Axis = float | Iterable[float]
-Fields = Field | str | Iterable[Field | str]
-Gates = Gate | str | list[Gate | str] | tuple[Gate | str, ...] | Mapping[str, Gate | str]
 
 
 def sweep(
     field: Fields,
     inhibition: Gates = no_inhibition,
     *,
-    delta: Axis | None = None,
-    bound: Axis | None = None,
-    threshold: Axis | None = None,
-    start_amplitude: Axis = 0.0,
-    start: Mapping[str, ArrayLike] | None = None,
+    delta: NumberOrAxis | None = None,
+    bound: NumberOrAxis | None = None,
+    threshold: NumberOrAxis | None = None,
+    start_amplitude: NumberOrAxis = 0.0,
+    start: StartArrays | None = None,
     members: int | None = None,
     ci_width: float | None = None,
     duration: float = 0.5,
     scheme: str | CustomScheme = "cartesian",
     seed: int = 0,
-    stimulus: Stimulus | None = None,
+    stimulus: StimulusFunction | None = None,
     measures: Measures | None = None,
     signals: Signals | None = None,
     events: Events | None = None,
     dwell: float | None = None,
-    out: str | os.PathLike[str] | None = None,
+    out: PathLike | None = None,
     insist: bool | None = None,
     client: Any = None,
     independent_cells: bool = False,
     dt: float | None = None,
-    dtype: DTypeLike = "float32",
+    dtype: DType = "float32",
     records: int = 100,
     entropy_options: Mapping[str, object] | None = None,
     entropy_cutoff: float = ENTROPY_CUTOFF,
     ceiling: float = CEILING,
     batch_size: int | None = None,
     progress: bool | None = None,
-    **gate_parameters: Axis,
+    **gate_parameters: NumberOrAxis,
 ) -> xr.Dataset:
     """P(pattern), P(bounded), P(bounded pattern) and your own events, with 95 % intervals, over a grid.
 
@@ -92,66 +95,30 @@ def sweep(
         grid = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8, 1], d2=[15, 19.1],
                         events={"three": "final_wavenumber == 3"})
     """
-    arguments = Arguments(
-        question=sweep,
-        keywords=gate_parameters,
-        field=field,
-        inhibition=inhibition,
-        delta=delta,
-        bound=bound,
-        threshold=threshold,
-        start_amplitude=start_amplitude,
-        start=start,
-        members=members,
-        duration=duration,
-        scheme=scheme,
-        seed=seed,
-        stimulus=stimulus,
-        measures=measures,
-        signals=signals,
-        events=events,
-        dwell=dwell,
-        insist=insist,
-        independent_cells=independent_cells,
-        dt=dt,
-        dtype=dtype,
-        records=records,
-        entropy_options=entropy_options,
-        entropy_cutoff=entropy_cutoff,
-        ceiling=ceiling,
-        batch_size=batch_size,
-        progress=progress,
-    )
-    problem = Problem.checked(arguments)
-    with running(problem, out, client, ci_width=_checked_width(ci_width)) as runner:
+    problem = Problem.from_call(Call.of(sweep, locals()))
+    with open_runner(problem) as runner:
         runner.bar.most = (~runner.table.known).sum()
-        # Bring the cells to each look in turn, leaving behind those that may stop.
+        # Bring the cells to each sample size in turn, leaving behind those that may stop.
         cells, reached = np.arange(problem.grid.size), 0
-        for look in runner.table.request.looks.members:
-            runner.compute(cells, range(reached, look))
-            cells, reached = runner.table.going_on(cells, look), look
+        for size in problem.design.stopping_rule.members:
+            cells = runner.table.cells_needing_more(cells, reached) if reached else cells
+            runner.compute(cells, range(reached, size))
+            reached = size
         result = runner.dataset()
         if runner.store:
             runner.store.finish(result)
     run_diagnostics(result)
-    _warn_of_wide_intervals(runner.table)
+    if isinstance(problem.design, Sequential):
+        _warn_of_wide_intervals(runner.table, cells, problem.design)
     return result
 
 
-def _checked_width(ci_width: object) -> float | None:
-    if ci_width is None:
-        return None
-    width = number("ci_width", ci_width)
-    if not 1e-3 <= width < 1:
-        raise InputError(f"ci_width must be from 0.001 to below 1, got {width:g}. Give a width such as 0.1.")
-    return width
-
-
-def _warn_of_wide_intervals(table: MemberTable) -> None:
-    request, cap = table.request, table.request.looks.members[-1]
-    if wide := len(table.going_on(np.flatnonzero(table.members_wanted() == cap), cap)):
+def _warn_of_wide_intervals(table: MemberTable, cells: NDArray, design: Sequential) -> None:
+    """`cells` are those that went on to the last sample size."""
+    most = design.stopping_rule.members[-1]
+    if count := len(table.cells_needing_more(cells, most)):
         warn(
-            f"{wide} of {request.grid.size} cells reached members={cap} with an interval wider than "
-            f"ci_width={request.ci_width:g}. Raise members.",
+            f"{count} of {table.grid.size} cells reached members={most} with an interval wider than "
+            f"ci_width={design.ci_width:g}. Raise members.",
             ResultWarning,
         )

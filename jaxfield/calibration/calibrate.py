@@ -1,5 +1,7 @@
 """Fitting an inhibition's parameters to an aim."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
@@ -8,14 +10,12 @@ from typing import Any
 
 import xarray as xr
 
-from jaxfield.api.simulate import Stimulus, run_of
 from jaxfield.calibration.aims import Aims, Loss
 from jaxfield.calibration.checkpoint import Checkpoint
 from jaxfield.calibration.descent import Descent, checked_optimizer, descend
 from jaxfield.calibration.objective import RECORDS, Objective
 from jaxfield.calibration.parameters import Parameters, is_number
 from jaxfield.calibration.result import Calibration, check_of
-from jaxfield.engine.machine import environment
 from jaxfield.engine.progress import Progress
 from jaxfield.errors import (
     InputError,
@@ -26,14 +26,27 @@ from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, StatefulGate
 from jaxfield.precision import computing_in
-from jaxfield.problem.call import RESERVED, Arguments
+from jaxfield.problem.call import RESERVED, Call, StimulusFunction
 from jaxfield.problem.inhibition import as_gate
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
-from jaxfield.problem.request import outline
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.results import labels
+from jaxfield.results.manifest import Manifest
+from jaxfield.running import run_ensemble
+from jaxfield.storage.request import outline
 from jaxfield.validation import as_path, switch, whole_number
+
+_NO_PART_OF_A_FIT = (
+    "content",
+    "format_version",
+    "rules_version",
+    "kinds_of_inhibition",
+    "independent_cells",
+    "entropy_cutoff",
+    "ceiling",
+    "event_definitions",
+)
 
 
 def calibrate(
@@ -47,7 +60,7 @@ def calibrate(
     target_amplitude: float | None = None,
     target_order: float | None = None,
     least_inhibition: bool = False,
-    stimulus: Stimulus | None = None,
+    stimulus: StimulusFunction | None = None,
     loss: Loss | None = None,
     tolerance: float = 0.05,
     optimizer: Any = None,
@@ -100,43 +113,29 @@ def calibrate(
                            duration=0.1, iterations=10)
         print(fit.params, fit.verdict)
     """
+    call = Call.of(calibrate, locals())
     gate, parameters = as_gate(inhibition), Parameters.checked(fit, positive)
     named = {"delta": delta, "bound": bound, "threshold": threshold}
     fixed = {name: value for name, value in named.items() if value is not None} | gate_parameters
     if stimulus is not None and not callable(stimulus):
         # A gate may have a parameter of this name.
         stimulus, fixed = None, fixed | {"stimulus": stimulus}
-    arguments = Arguments(
-        question=calibrate,
-        keywords={},
-        field=field,
-        stimulus=stimulus,
-        start_amplitude=start_amplitude,
-        members=members,
-        duration=duration,
-        scheme=scheme,
-        seed=seed,
-        dt=dt,
-        dtype=dtype,
-        entropy_options=entropy_options,
-        entropy_cutoff=entropy_cutoff,
-        ceiling=ceiling,
-        progress=progress,
-    )
-    problem = _checked_job(replace(arguments, records=RECORDS), gate, fixed, parameters.start)
+    apart = dict.fromkeys(named) | {"stimulus": stimulus, "records": RECORDS}
+    arguments = replace(call, keywords={}).with_arguments(**apart)
+    problem = _checked_job(arguments, gate, fixed, parameters.start)
     aims = Aims.checked(
         amplitude=target_amplitude,
         order=target_order,
         least_inhibition=least_inhibition,
         loss=loss,
         tolerance=tolerance,
-        ceiling=problem.event_set.cutoffs.ceiling,
+        ceiling=problem.config.ceiling,
         growth_rate=problem.grid.fields[0].growth_rate,
     )
     iterations = whole_number("iterations", iterations, at_least=1)
     check_members = whole_number("check_members", check_members, at_least=2)
     optimizer, fresh_noise = checked_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
-    fresh_seed = (problem.settings.seed + 1) % 2**63
+    fresh_seed = (problem.config.seed + 1) % 2**63
 
     record = {"iterations": iterations, "fresh_noise": int(fresh_noise)}
     checkpoint = (
@@ -145,58 +144,58 @@ def calibrate(
         else Checkpoint(as_path("out", out), _identity(problem, parameters) | aims.attributes() | record)
     )
 
-    with computing_in(problem.settings.dtype):
+    with computing_in(problem.config.dtype):
         objective = Objective(
             problem, gate, stimulus, parameters, {k: fixed[k] for k in fixed.keys() - {"bound"}}, aims
         )
-        with Progress(problem.progress, "iterations") as bar:
+        with Progress(problem.execution.progress, "iterations") as bar:
             descent = descend(objective, optimizer, iterations, fresh_noise, bar, checkpoint)
         params = parameters.plain(descent.free)
         fresh_loss = float(objective.evaluate(descent.free, objective.keys(fresh_seed), descent.steps)[0][0])
 
-    fresh = replace(arguments, members=check_members, seed=fresh_seed)
-    run = run_of(Problem.checked(_with_parameters(fresh, gate, fixed | params), is_one_run=True))
+    fresh = arguments.with_arguments(members=check_members, seed=fresh_seed, records=None)
+    run = run_ensemble(Problem.from_call(_with_parameters(fresh, gate, fixed | params), is_one_run=True))
     check = check_of(run).assign(loss=fresh_loss)
     misses = aims.misses(check)
     verdict = " ".join([_verdict(misses, check, descent), *descent.doubts])
     if misses or descent.doubts:
         warn(verdict, ResultWarning)
     record["chosen_iteration"] = descent.chosen
-    history = _history(problem, descent, parameters).assign_attrs(record, **aims.attributes())
-    history.attrs |= environment(run.attrs["device"]) | {"check_members": check_members}
+    record |= aims.attributes() | {"check_members": check_members}
+    history = _history(problem, descent, parameters, record, Manifest.of(run))
     return Calibration(params, history, check, None if misses is None else not misses, verdict)
 
 
-def _with_parameters(arguments: Arguments, gate: Gate, values: dict[str, Any]) -> Arguments:
+def _with_parameters(arguments: Call, gate: Gate, values: dict[str, Any]) -> Call:
     """A run takes single numbers only. Other values are bound into the stimulus or the gate."""
     numbers = {name: x for name, x in values.items() if is_number(x) or name in ("delta", "bound")}
     trees = {name: x for name, x in values.items() if name not in numbers}
     if callable(stimulus := arguments.stimulus):
         own = {name: trees.pop(name) for name in keywords_of_stimulus(stimulus).names if name in trees}
-        arguments = replace(arguments, stimulus=partial(stimulus, **own))
+        arguments = arguments.with_arguments(stimulus=partial(stimulus, **own))
     if trees:
         if isinstance(gate, StatefulGate):
             gate = replace(gate, step=partial(gate.step, **trees))
         else:
             gate = partial(gate, **trees)
-    return replace(arguments, inhibition=gate).with_values(numbers)
+    return arguments.with_arguments(inhibition=gate).with_parameters(numbers)
 
 
-def _checked_job(arguments: Arguments, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Problem:
+def _checked_job(arguments: Call, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Problem:
     """The run at the start values, checked as `simulate` would check it."""
     for name in start:
         if name in fixed:
             raise InputError(f"{name} is given both in fit and by itself. Give it once.")
         if name in RESERVED and name not in ("delta", "threshold"):
             raise InputError(f"{name} can't be fitted. Fit delta, threshold or the gate's own parameters.")
-    problem = Problem.checked(_with_parameters(arguments, gate, fixed | start), field_axes=False)
+    problem = Problem.from_call(_with_parameters(arguments, gate, fixed | start), has_field_parameters=False)
     if problem.grid.axes:
         raise InputError(
             f"{problem.grid.axes[0]} must be a single value, got a sequence. Calibrate each in turn."
         )
-    if not problem.settings.method.has_gradient:
+    if not problem.stepping.method.has_gradient:
         raise InputError(
-            f"The scheme {problem.settings.method.name!r} has no usable gradient here. "
+            f"The scheme {problem.stepping.method.name!r} has no usable gradient here. "
             "Use scheme='cartesian', "
             "or boundary, which needs no gradient."
         )
@@ -208,34 +207,41 @@ def _identity(problem: Problem, parameters: Parameters) -> dict[str, Any]:
     """What a saved fit must agree in."""
     fitted = {name: name in parameters.positive for name in parameters.start}
     numbers = {name: values[0] for name, values in problem.grid.values.items()}
-    return (
-        problem.attributes()
-        | numbers
-        | {"field": outline(problem.grid.fields[0]), "members": problem.members, "fit": fitted}
-    )
+    manifest = Manifest.from_problem(problem)
+    config = replace(manifest.config, dt=problem.stepping.nominal_step(problem.gates[0].kind))
+    settings = replace(manifest, config=config).to_attrs()
+    settings = {key: value for key, value in settings.items() if key not in _NO_PART_OF_A_FIT}
+    return settings | numbers | {"field": outline(problem.grid.fields[0]), "fit": fitted}
 
 
 def _verdict(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> str:
     if misses is None:
         first, last = (descent.rows[row]["loss"] for row in (0, descent.chosen))
         return f"The loss went from {first:.4g} to {last:.4g}, and is {check['loss']:.4g} on fresh members."
-    where = f"on {check.attrs['members']} fresh members"
+    where = f"on {Manifest.of(check).design.members} fresh members"
     if misses:
         remedy = "Give more iterations or another start, or fit more parameters."
         return f"The aim was not met: {where} {' and '.join(misses)}. {remedy}"
     return f"The aim is met {where}" + (", which are still growing." if check["still_growing"] else ".")
 
 
-def _history(problem: Problem, descent: Descent, parameters: Parameters) -> xr.Dataset:
-    variables = {name: ("iteration", [row[name] for row in descent.rows]) for name in descent.rows[0]}
-    settings = problem.attributes()
-    settings |= {"members": problem.members, "fitted": ", ".join(parameters.start)}
-    fixed = {
-        name: x
-        for name, x in labels.coordinates(problem.grid, settings).items()
-        if name not in parameters.start
+def _history(
+    problem: Problem, descent: Descent, parameters: Parameters, record: dict[str, Any], check: Manifest
+) -> xr.Dataset:
+    """The course of the fit. `record` has its own settings, and `check` is that of the fresh members' run."""
+    variables = {
+        name: xr.Variable("iteration", [row[name] for row in descent.rows]) for name in descent.rows[0]
     }
-    attributes = labels.attributes("calibration", problem.grid, settings)
-    return labels.add_descriptions(
-        xr.Dataset(variables, fixed | {"iteration": range(len(descent.rows))}, attributes)
+    manifest = replace(
+        Manifest.from_problem(problem, "calibration"),
+        events={},
+        others=record | {"fitted": ", ".join(parameters.start)},
+        jaxfield_version=check.jaxfield_version,
+        jax_version=check.jax_version,
+        device=check.device,
     )
+    iterations = {"iteration": xr.Variable("iteration", range(len(descent.rows)))}
+    fixed = labels.build_result({}, problem.grid, manifest, iterations).drop_vars(
+        list(parameters.start), errors="ignore"
+    )
+    return labels.add_descriptions(fixed.assign(variables))

@@ -15,9 +15,9 @@ from jaxfield.errors import (
     StorageWarning,
     warn,
 )
-from jaxfield.problem.request import Plain
-from jaxfield.results.labels import FORMAT_VERSION
+from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.storage.netcdf import check_format
+from jaxfield.storage.request import Plain
 from jaxfield.storage.writing import check_mounted, check_writable, write_whole
 
 PROGRESS = "calibration.npz"
@@ -60,6 +60,8 @@ class Checkpoint:
             return None
         check_format(header["format_version"], self.path)
         there, (leaves, structure) = header["settings"], jax.tree.flatten(like)
+        # A fit is stepped alike under the rules of each release, and its loss is checked again anyway.
+        there.pop("rules_version", None)
         if other := [name for name in there | self._settings if there.get(name) != self._settings.get(name)]:
             raise self.refusal(f"another {', '.join(other)}")
         if [np.shape(leaf) for leaf in leaves] != [array.shape for array in arrays]:

@@ -73,7 +73,7 @@ def descend(
     checkpoint: Checkpoint | None,
 ) -> Descent:
     """With fixed noise the answer is the best point at the final step length. Otherwise it is the last."""
-    settings = objective.problem.settings
+    settings = objective.problem.config
 
     @partial(jax.jit, static_argnames="steps")
     def moved(free: Any, state: Any, loss: Any, gradient: Any, keys: Any, steps: int) -> tuple[Any, Any]:
@@ -128,7 +128,7 @@ def _first_position(
     objective: Objective, optimizer: Any, fresh_noise: bool, checkpoint: Checkpoint | None
 ) -> _Position:
     """The start, or where a saved fit stood if its loss still comes out as it did."""
-    settings = objective.problem.settings
+    settings = objective.problem.config
     free = objective.parameters.free(settings.dtype)
     state = optimizer.init(free)
     if not checkpoint or not (saved := checkpoint.restored((free, free, state))):

@@ -49,18 +49,20 @@ class Objective:
         aims: Aims,
     ) -> None:
         self.problem, self.parameters, self.aims = problem, parameters, aims
-        self._field, settings = problem.grid.fields[0], problem.settings
+        self._field, settings = problem.grid.fields[0], problem.config
         self._fixed = fixed | {"delta": float(problem.grid.values_of(np.array([0]))["delta"][0])}
         self._of_stimulus = set(keywords_of_stimulus(stimulus).names)
         offered = {*fixed, *parameters.start} - {"delta", *self._of_stimulus}
         inhibition = Inhibition.checked(gate, gate_name(gate), offered)
         self._gate, self._takes_time, self._stimulus = inhibition.gate, inhibition.takes_time, stimulus
         # The solve's derivative is exact only where each site's g depends on that site alone.
-        self._is_implicit = settings.method.explicit_form is not None and problem.gates[0].is_pointwise
+        self._is_implicit = (
+            problem.stepping.method.explicit_form is not None and problem.gates[0].is_pointwise
+        )
         self._steepness = steepness_gauge(
             self._gate, inhibition.name, self._field.sites, settings.dtype, self._gate_keywords
         )
-        stepped = settings if self._is_implicit else replace(settings, method=EXPLICIT)
+        stepped = problem if self._is_implicit else problem.with_stepping(method=EXPLICIT)
         self._fewest_steps = RECORDS * math.ceil(
             stepped.time_grid(self._field, problem.gates[0]).steps / RECORDS
         )
@@ -70,7 +72,7 @@ class Objective:
         return self._fixed | self.parameters.values(free)
 
     def _gate_keywords(self, free: Any) -> dict[str, Any]:
-        time = {"time": jnp.asarray(self.problem.settings.duration)} if self._takes_time else {}
+        time = {"time": jnp.asarray(self.problem.config.duration)} if self._takes_time else {}
         return gate_keywords(self._of_the_scheme(self._params(free))) | time
 
     def _of_the_scheme(self, params: dict[str, Any]) -> dict[str, Any]:
@@ -78,12 +80,12 @@ class Objective:
 
     def _inputs(self, params: dict[str, Any], steps: int) -> dict[str, jax.Array]:
         """The parameters that change with time, for each step and the end."""
-        settings = self.problem.settings
+        settings = self.problem.config
         times = jnp.linspace(0, settings.duration, steps + 1, dtype=settings.dtype)
         inputs = {TIME: times} if self._takes_time else {}
-        if settings.stimulus:
+        if self.problem.stimulus:
             rule = Quadrature.of(
-                self._field.pair, settings.duration / steps, has_edges=settings.stimulus.has_edges
+                self._field.pair, settings.duration / steps, has_edges=self.problem.stimulus.has_edges
             )
             values = {name: params[name] for name in self._of_stimulus & params.keys()}
             inputs[FORCING] = forcing(times[:-1], rule, values, stimulus=self._stimulus)
@@ -93,7 +95,7 @@ class Objective:
         """Enough steps for a sound gradient. Each count is compiled anew, so it changes by doublings."""
         stiffness = float(self._params(free)["delta"]) * self._steepness(free)
         safe = _SAFE_IMPLICIT_STIFFNESS_TIMES_STEP if self._is_implicit else _SAFE_STIFFNESS_TIMES_STEP
-        needed = self.problem.settings.duration * stiffness / safe
+        needed = self.problem.config.duration * stiffness / safe
         if needed > _MOST_STEPS:
             raise InputError(
                 f"The gate is so steep that a sound gradient needs {needed:.3g} steps, and the limit is "
@@ -104,7 +106,7 @@ class Objective:
 
     def keys(self, seed: int, draw: int = 0) -> jax.Array:
         """The members' keys. Each `draw` is a new ensemble."""
-        members = draw * self.problem.members + jnp.arange(self.problem.members)
+        members = draw * self.problem.design.members + jnp.arange(self.problem.design.members)
         return jax.vmap(fold_in, (None, 0))(seed_key(seed), members)
 
     def evaluate(self, free: Any, keys: jax.Array, steps: int) -> tuple[tuple[jax.Array, Any], Any]:
@@ -112,11 +114,11 @@ class Objective:
         if steps not in self._compiled:
             time_grid = replace(self.problem.time_grid(self._field, self.problem.gates[0]), steps=steps)
             check_memory(
-                self.problem.members
+                self.problem.design.members
                 * member_values(self._field, time_grid, ())
                 * 16
                 * (4 * math.sqrt(steps) + 8 * RECORDS),
-                f"The gradient of members={self.problem.members:,} over {steps:,} steps",
+                f"The gradient of members={self.problem.design.members:,} over {steps:,} steps",
                 "Give fewer members.",
             )
             self._compiled[steps] = jax.jit(
@@ -126,9 +128,9 @@ class Objective:
 
     def loss(self, free: Any, keys: jax.Array, steps: int) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The loss and the ensemble's means."""
-        settings, params = self.problem.settings, self._params(free)
+        settings, params = self.problem.config, self._params(free)
         build = partial(implicit, for_gradients=True) if self._is_implicit else EXPLICIT.build
-        if settings.is_exact(self._field, self.problem.gates[0]):
+        if self.problem.stepping.is_exact(self._field, self.problem.gates[0].kind):
             build = exact
         inputs, of_the_scheme = self._inputs(params, steps), self._of_the_scheme(params)
         scheme = build(self._field, self._gate, dt=settings.duration / steps, dtype=settings.dtype)

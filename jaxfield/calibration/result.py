@@ -11,6 +11,7 @@ from scipy.special import stdtrit
 
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.results.labels import add_descriptions
+from jaxfield.results.manifest import Manifest, update_manifest
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +48,8 @@ class Calibration:
         check = self.check.rename({name: f"check_{name}" for name in self.check})
         met = {} if self.met is None else {"met": int(self.met)}
         params = json.dumps(_plain(self.params), ensure_ascii=False)
-        return self.history.assign(check).assign_attrs(met, params=params, verdict=self.verdict)
+        others = {**Manifest.of(self.history).others, **met, "params": params, "verdict": self.verdict}
+        return update_manifest(self.history.assign(check), others=others)
 
 
 def _plain(tree: Any) -> Any:
@@ -65,7 +67,7 @@ def check_of(run: xr.Dataset) -> xr.Dataset:
     """A run's probabilities with exact intervals, and its late means with Student's."""
     members = run.sizes["member"]
     # Rounding must not drop the record at exactly four fifths.
-    late = run["median_amplitude"].sel(time=slice(0.8 * run.attrs["duration"] * (1 - 1e-9), None))
+    late = run["median_amplitude"].sel(time=slice(0.8 * Manifest.of(run).config.duration * (1 - 1e-9), None))
     samples = {
         "median_amplitude": np.log(late.values.astype(float)).mean(-1),
         "order": run["late_order"].values,
@@ -79,5 +81,5 @@ def check_of(run: xr.Dataset) -> xr.Dataset:
         figures[name] = tuple(np.exp(estimate) if name == "median_amplitude" else estimate)
     variables = {name + end: x for name in figures for end, x in zip(ends, figures[name], strict=True)}
     return add_descriptions(
-        xr.Dataset(variables | {"still_growing": bool(run["still_growing"])}, attrs=run.attrs)
+        Manifest.of(run).attach(xr.Dataset(variables | {"still_growing": bool(run["still_growing"])}))
     )

@@ -10,12 +10,12 @@ from typing import Any
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.api.replay import place_of
 from jaxfield.cli.fields import fields_and_axes
 from jaxfield.cli.flags import EACH_ENTRY, Flag
 from jaxfield.cli.values import GATES, file_and_name, literal, names, parse_table
 from jaxfield.errors import InputError
 from jaxfield.readers.text import read_text
+from jaxfield.results.labels import index_of
 from jaxfield.validation import as_path, short_repr, suggestion
 
 _MOST_STUDY_BYTES = 10**7
@@ -108,7 +108,7 @@ class Options:
             axes = [str(each) for each, values in result.coords.items() if values.dims in ((), (each,))]
             if name not in axes:
                 raise InputError(f"{path} has no axis {name!r}. {suggestion(name, axes)}")
-            index = place_of(result[name], literal(value) if result[name].dtype.kind in "iuf" else str(value))
+            index = index_of(result[name], literal(value) if result[name].dtype.kind in "iuf" else str(value))
             if name in result.dims:
                 result = result.isel({name: index})
         return result

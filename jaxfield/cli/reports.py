@@ -16,9 +16,9 @@ from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
-from jaxfield.problem.config import own_measure_names, summaries
 from jaxfield.results.kinds import describe_cutoffs
-from jaxfield.results.labels import event_definitions, has_a_network, leading_probability
+from jaxfield.results.labels import has_a_network, leading_probability
+from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice
 
 _MOST_ROWS, _WIDEST_LINE, _MOST_DIGITS = 200, 132, 15
@@ -159,15 +159,15 @@ def _notes_on_outcomes(result: xr.Dataset) -> list[str]:
 
 def _probability_titles(result: xr.Dataset) -> dict[str, str]:
     """Return the title of each probability by name. A network's synchrony is first, and the user's last."""
-    titles = PROBABILITIES | {f"p_{name}": f"P({name})" for name in event_definitions(result)}
+    titles = PROBABILITIES | {f"p_{name}": f"P({name})" for name in Manifest.of(result).events}
     first = [leading_probability(result)] if has_a_network(result) else []
     return {name: titles[name] for name in (*first, *titles) if name in result}
 
 
 def _main_measures(run: xr.Dataset) -> list[str]:
     """Name the numbers of a member that are worth printing, with the user's own and those of signals."""
-    own = [f"late_{name}" for name in own_measure_names(run.attrs)]
-    own += [each.name for each in summaries(run.attrs) if isinstance(each, SignalSummary)]
+    own = [f"late_{name}" for name in Manifest.of(run).measures]
+    own += [each.name for each in Manifest.of(run).summaries if isinstance(each, SignalSummary)]
     return ["late_entropy", "late_order", "late_synchrony", "final_median_amplitude", *own]
 
 

@@ -131,18 +131,16 @@ class Batcher:
         several = bool((variants != variants[0]).any())
         # Cells with fields of their own need many members for each matrix, and many cells for the noise.
         most = self._most_lanes(field.sites, steps, _ROOM_FOR_SEVERAL_FIELDS if several else 1)
-        fitting = max(
-            1, self._limits.most_values // member_values(field, time_grid, problem.settings.signals)
-        )
-        most = problem.batch_size or min(most, fitting)
+        fitting = max(1, self._limits.most_values // member_values(field, time_grid, problem.config.signals))
+        most = problem.execution.batch_size or min(most, fitting)
         wanted = self._wanted_lanes(field.sites, len(cells) * members)
         # An exact run is so brief that a small batch would mostly wait for Python.
-        lanes = most if several or problem.settings.is_exact(field, gate) else min(most, wanted)
+        lanes = most if several or problem.stepping.is_exact(field, gate.kind) else min(most, wanted)
 
         def cost(batch_cells: ArrayLike, batch_members: ArrayLike) -> NDArray:
             """Return the site-steps that all the batches of this shape need for one step."""
             # Drawing a member's noise costs about as much as stepping it.
-            draws = batch_cells if problem.independent_cells else 1
+            draws = batch_cells if problem.config.independent_cells else 1
             work = np.add(batch_cells, draws) * batch_members
             if several:
                 work = work + np.multiply(_MEMBERS_FOR_A_MATRIX, batch_cells)
@@ -175,7 +173,7 @@ class Batcher:
     def _wanted_lanes(self, sites: int, total: int) -> int:
         """Return the lanes in a batch that spread `total` lanes well over the cores or devices."""
         share = -(-total // (self._limits.fewest_batches * self._devices))
-        return self._problem.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
+        return self._problem.execution.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
 
     def _most_lanes(self, sites: int, steps: int, room: int) -> int:
         """Return the most lanes that fit `room` times the usual size, and finish soon enough to be saved."""
@@ -183,4 +181,4 @@ class Batcher:
         if self._limits is _GPU:
             brief = max(brief, _GPU.least)
         roomy = max(self._limits.most * (room if self._limits is _CPU else 1), _LANES_OF_AN_FFT * sites)
-        return self._problem.batch_size or max(1, int(min(roomy, brief) // sites))
+        return self._problem.execution.batch_size or max(1, int(min(roomy, brief) // sites))

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxfield.engine.machine import is_out_of_memory
 from jaxfield.engine.stepper import Control, Stepper
-from jaxfield.engine.summaries import outcomes
+from jaxfield.engine.summaries import summarize
 from jaxfield.engine.tasks import Arrays, BatchTask, Computed, Task
 from jaxfield.precision import computing_in
 
@@ -25,7 +25,7 @@ def _compute_batch(task: BatchTask, device: jax.Device, control: Control) -> Com
     sites = task.fields[0].sites
     if (task.shape, sites) not in control.shapes_too_large:
         try:
-            with computing_in(task.settings.dtype), jax.default_device(device):
+            with computing_in(task.config.dtype), jax.default_device(device):
                 return _compute_in_one_batch(task, device, control)
         except (RuntimeError, MemoryError, ValueError) as error:
             if not is_out_of_memory(error):
@@ -71,8 +71,8 @@ def _compute_in_one_batch(task: BatchTask, device: jax.Device, control: Control)
         if step in frame_steps:
             frames.append(_frame(task, stepper.arrays()))
     series = {name: np.moveaxis(values, 0, -1) for name, values in _concatenate(records, axis=0).items()}
-    results = outcomes(task, series, stepper.batch)
-    if task.settings.kept_records:
+    results = summarize(task, series, stepper.batch)
+    if task.keeps_records:
         results |= {f"final_{name}": values for name, values in stepper.arrays().items()}
     arrays = {name: values[: task.size[0], : task.size[1]] for name, values in results.items()}
     kept = [_concatenate(parts, axis=1) for parts in (frames, stepper.voltages) if parts]

@@ -18,11 +18,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxfield.engine.layouts import BatchConstants, SitesLast, over_batch, scheme_axis
-from jaxfield.engine.states import as_arrays, first_state
+from jaxfield.engine.states import first_state
 from jaxfield.measures.built_in import Measure, MemberState
 from jaxfield.measures.entropy import EntropyOptions
-from jaxfield.problem.config import ESCAPE_AMPLITUDE
-from jaxfield.problem.start import Start
+from jaxfield.measures.outcomes import ESCAPE_AMPLITUDE
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, State
 from jaxfield.schemes.noise import fold_in
 
@@ -128,20 +127,27 @@ def begin(
     cell_keys: Array,
     members: Array,
     start_amplitude: Array,
-    start: Start,
+    given: dict[str, Array],
+    has_escaped: Array,
     *,
-    watches_gate: bool,
+    monitors_gate: bool,
 ) -> tuple[Array, BatchState]:
-    """The members' keys and first states. `cell_keys` has a single row when the cells share their noise."""
+    """Return the members' random keys and their first states.
+
+    Args:
+        cell_keys: A key for each cell, or a single row when the cells share their noise.
+        members: The members' numbers.
+        given: Any "amplitude" and "phase" to start from, as (member, site).
+        has_escaped: Whether each member is frozen from the start.
+    """
     keys = jax.vmap(jax.vmap(fold_in, (None, 0)), (0, None))(cell_keys, members)
     rows, key_axis = (keys[0], None) if len(keys) == 1 else (keys, 0)
     over_members = jax.vmap(first_state, (None, None, 0, None, 0))
     over_cells = jax.vmap(over_members, (scheme_axis(scheme), 0, key_axis, 0, None))
-    state = over_cells(scheme, params, rows, start_amplitude, start)
+    state = over_cells(scheme, params, rows, start_amplitude, given)
     running = jnp.full((len(start_amplitude), len(members)), RUNNING, jnp.int32)
-    gate_error = GateError(*jnp.zeros((3, *running.shape), scheme.dtype)) if watches_gate else None
-    escaped_at = running if start.escaped is None else jnp.where(start.escaped, 0, running)
-    return keys, BatchState(state, gate_error, escaped_at, running)
+    gate_error = GateError(*jnp.zeros((3, *running.shape), scheme.dtype)) if monitors_gate else None
+    return keys, BatchState(state, gate_error, jnp.where(has_escaped, 0, running), running)
 
 
 def advance(
@@ -296,8 +302,3 @@ def _measure_member(
         _entropy=entropy,
     )
     return {measure.name: jnp.asarray(measure.function(member), scheme.dtype) for measure in measures}
-
-
-def arrays_of(state: State) -> dict[str, Array]:
-    """A batch's state in the form that results hold."""
-    return over_batch(as_arrays)(state)

@@ -18,7 +18,7 @@ def sampled_steps(task: BatchTask) -> NDArray[np.int64]:
     """The steps at which every site is read."""
     if not (sampling := task.time_grid.sampling):
         return np.empty(0, np.int64)
-    return sampling.all_steps if VOLTAGES in task.settings.signals else sampling.late_steps
+    return sampling.all_steps if VOLTAGES in task.config.signals else sampling.late_steps
 
 
 def _shapes(names: tuple[str, ...], sites: int, sampling: Sampling) -> Sums:
@@ -36,13 +36,13 @@ def first_sums(task: BatchTask) -> Sums | None:
     """Zeros, or None without signals."""
     if not (sampling := task.time_grid.sampling):
         return None
-    dtypes = {False: task.settings.dtype, True: np.result_type(task.settings.dtype, np.complex64)}
+    dtypes = {False: task.config.dtype, True: np.result_type(task.config.dtype, np.complex64)}
     return {
         name: {
             key: np.zeros((*task.shape[:2], *shape), dtypes[is_complex])
             for key, (shape, is_complex) in sums.items()
         }
-        for name, sums in _shapes(task.settings.signals, task.fields[0].sites, sampling).items()
+        for name, sums in _shapes(task.config.signals, task.fields[0].sites, sampling).items()
     }
 
 
@@ -61,7 +61,7 @@ def voltages(task: BatchTask, samples: NDArray) -> Arrays:
     cells, members = np.nonzero(task.keeps_trajectory)
     w = samples[:, cells, members].swapaxes(0, 1)
     both = np.einsum("ij,j...->i...", task.fields[0].pair.basis, [w.real, w.imag])
-    return dict(zip("EI", both.astype(task.settings.dtype), strict=True))
+    return dict(zip("EI", both.astype(task.config.dtype), strict=True))
 
 
 def signal_results(task: BatchTask, sums: Sums | None, escaped: NDArray[np.bool_]) -> Arrays:
@@ -73,6 +73,6 @@ def signal_results(task: BatchTask, sums: Sums | None, escaped: NDArray[np.bool_
             values = np.where(escaped[..., None, None], np.nan, SIGNALS[name].result(each, sampling))
             for summary in SIGNALS[name].summaries:
                 results[summary.name] = np.where(escaped, np.nan, summary.of(values, sampling))
-        if task.settings.kept_records:
+        if task.keeps_records:
             results[name] = values
     return results

@@ -20,7 +20,7 @@ _FEWEST_ROWS, _MOST_ROWS, _MOST_VALUES = 64, 512, 2**22
 
 def rows_of_inputs(task: BatchTask) -> int | None:
     """The steps that a table holds, or None if the block needs none."""
-    stimulus = task.settings.stimulus
+    stimulus = task.stimulus
     if not stimulus and not task.inhibition.takes_time:
         return None
     width = task.shape.cells * (1 if not stimulus or stimulus.is_uniform else task.fields[0].sites)
@@ -33,18 +33,18 @@ def inputs_from(task: BatchTask, first: int, device: jax.Device) -> Arrays:
         return {}
     times, inputs = task.time_grid.time(np.minimum(first + np.arange(rows), task.time_grid.steps)), {}
     if task.inhibition.takes_time:
-        inputs[TIME] = np.repeat(times[:, None], task.shape.cells, 1).astype(task.settings.dtype)
-    if task.settings.stimulus:
+        inputs[TIME] = np.repeat(times[:, None], task.shape.cells, 1).astype(task.config.dtype)
+    if task.stimulus:
         # No step begins at the run's end.
         starts = np.minimum(times, task.time_grid.time(np.array(task.time_grid.steps - 1)))
-        inputs[FORCING] = _kicks(task, task.settings.stimulus, starts, device)
+        inputs[FORCING] = _kicks(task, task.stimulus, starts, device)
     return inputs
 
 
 def _kicks(task: BatchTask, stimulus: Stimulus, times: np.ndarray, device: jax.Device) -> np.ndarray:
     """Cells that agree in the stimulus and the pair share the work."""
     known: dict[object, np.ndarray] = {}
-    tables, dtype = [], np.result_type(task.settings.dtype, np.complex64)
+    tables, dtype = [], np.result_type(task.config.dtype, np.complex64)
     for cell in np.minimum(np.arange(task.shape.cells), len(task.fields) - 1):
         pair, values = task.fields[cell].pair, {name: x[cell] for name, x in task.stimulus_values.items()}
         if (key := (pair.angular_frequency, pair.tau_e, *values.values())) not in known:

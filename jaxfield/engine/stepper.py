@@ -18,13 +18,13 @@ from jaxfield.engine.batching import MOST_SEGMENTS_PER_CALL, step_work
 from jaxfield.engine.compiling import call
 from jaxfield.engine.layouts import BatchConstants, InModes, InQuarters, SitesLast
 from jaxfield.engine.signal_sums import first_sums, sampled_steps, voltages, with_samples
+from jaxfield.engine.states import restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
 from jaxfield.engine.summaries import measured_steps
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask
 from jaxfield.errors import InputError
 from jaxfield.measures.signals import VOLTAGES
 from jaxfield.model.field import additions_of, is_lattice
-from jaxfield.problem.start import Start
 from jaxfield.problem.time_grid import Segment
 from jaxfield.schemes.base import Scheme
 from jaxfield.schemes.operators import MOST_SITES_FOR_A_MATRIX
@@ -56,18 +56,19 @@ def _pad(values: ArrayLike, length: int, dtype: DTypeLike) -> NDArray:
 
 def _build_scheme(task: BatchTask) -> Scheme:
     """Build one scheme for all the cells or, if their fields differ, stack theirs along a first axis."""
-    settings, dt = task.settings, task.time_grid.dt
     if not task.shape.has_several_fields:
-        return settings.build(task.fields[0], task.inhibition, dt)
-    built = {field: settings.build(field, task.inhibition, dt) for field in set(task.fields)}
+        return task.build_scheme(task.fields[0])
+    built = {field: task.build_scheme(field) for field in set(task.fields)}
     schemes = [built[field] for field in task.fields]
     return jax.tree.map(lambda *leaves: _pad(leaves, task.shape.cells, leaves[0].dtype), *schemes)
 
 
-def _begun(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program.BatchState]:
-    (cells, members, _), dtype = task.shape, task.settings.dtype
+def _begin(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program.BatchState]:
+    """Put the task's constants on the device, padded to the batch's shape, and make its first state."""
+    (cells, members, _), dtype = task.shape, task.config.dtype
     params = {name: _pad(values, cells, dtype) for name, values in task.params.items()}
     scheme, params = jax.device_put((_build_scheme(task), params), device)
+    start = task.start.of_members(np.arange(members))
     keys, batch = call(
         device,
         program.begin,
@@ -76,9 +77,12 @@ def _begun(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program
         _pad(task.cell_keys, cells if len(task.cell_keys) > 1 else 1, np.uint32),
         _pad(task.member_numbers, members, np.uint32),
         _pad(task.start_amplitude, cells, dtype),
-        Start(*(None if rows is None else _pad(rows, members, dtype) for rows in task.start)),
-        watches_gate=task.settings.watches(task.inhibition),
+        {name: rows.astype(dtype) for name, rows in start.arrays.items()},
+        np.zeros(members, bool) if start.escape_time is None else ~np.isnan(start.escape_time),
+        monitors_gate=task.monitors_gate,
     )
+    if start.saved_dtype:
+        batch = batch._replace(state=restore_state(batch.state, start, device))
     return BatchConstants(scheme, keys, params), batch._replace(sums=first_sums(task))
 
 
@@ -88,7 +92,7 @@ def plan_for(task: BatchTask, platform: str) -> program.Plan:
     return program.Plan(
         _layout(task, platform),
         program.steps_per_loop(platform, task.time_grid.steps_between_checks),
-        task.settings.entropy,
+        task.config.entropy_options,
         measures,
         takes_samples=bool(task.time_grid.sampling),
     )
@@ -96,13 +100,13 @@ def plan_for(task: BatchTask, platform: str) -> program.Plan:
 
 def _layout(task: BatchTask, platform: str) -> SitesLast:
     """Choose the fastest layout that the task's field, gate and scheme allow."""
-    settings, field = task.settings, task.fields[0]
-    if settings.is_exact(field, task.inhibition):
+    field = task.fields[0]
+    if task.is_exact:
         return InModes()
     is_ring = is_lattice(field) and len(field.shape) == 1
     has_quarters = is_ring and field.sites <= MOST_SITES_FOR_A_MATRIX and field.sites % 4 == 0
-    is_pointwise = task.inhibition.is_pointwise and settings.method.is_pointwise
-    is_pointwise &= not settings.stimulus and not additions_of(field).in_use
+    is_pointwise = task.inhibition.is_pointwise and task.method.is_pointwise
+    is_pointwise &= not task.stimulus and not additions_of(field).in_use
     # A GPU is limited by its memory's traffic, not by the arithmetic.
     if platform == "cpu" and has_quarters and is_pointwise:
         return InQuarters.for_batch(*task.shape)
@@ -119,7 +123,7 @@ class Stepper:
 
     def __init__(self, task: BatchTask, device: jax.Device, control: Control) -> None:
         self.task, self._device, self._control = task, device, control
-        self._cells, self.batch = _begun(task, device)
+        self._cells, self.batch = _begin(task, device)
         self.voltages: list[Arrays] = []
 
     def calls(self, ends: set[int]) -> Iterator[tuple[int, Arrays]]:
@@ -157,19 +161,19 @@ class Stepper:
         `samples` is u + iv as (segment, cell, member, site). The segments end at `steps`, and `is_sampled`
         tells those that hold a sample.
         """
-        task, dtype = self.task, self.task.settings.dtype
+        task, dtype = self.task, self.task.config.dtype
         assert task.time_grid.sampling
         window = task.time_grid.sampling.window(steps, is_sampled, dtype)
         if window.counts.any() and self.batch.sums:
             bases = _pad([field.pair.basis for field in task.fields], task.shape.cells, dtype)
             sums = call(self._device, with_samples, self.batch.sums, samples, bases, window)
             self.batch = self.batch._replace(sums=sums)
-        if VOLTAGES in task.settings.signals and task.keeps_trajectory.any():
+        if VOLTAGES in task.config.signals and task.keeps_trajectory.any():
             self.voltages.append(voltages(task, np.asarray(samples)[is_sampled]))
 
     def arrays(self) -> Arrays:
         """Fetch the members' present state from the device, as (cell, member, …)."""
-        return jax.device_get(call(self._device, program.arrays_of, self.batch.state))
+        return save_state(self.batch.state, self._device, self.task.config.dtype)
 
 
 def _group_segments(
@@ -213,9 +217,9 @@ def _raise_if_failed(task: BatchTask, failed_at: NDArray) -> None:
     time = task.time_grid.time(failed_at.max() - task.time_grid.first_step)
     values = ", ".join(f"{name}={values[cell]:g}" for name, values in task.params.items())
     where = f"for member {task.member_numbers[member]} by t = {time:.4g} s ({values})"
-    if task.settings.method.accurate_rate_times_step is None:
+    if task.method.accurate_rate_times_step is None:
         raise InputError(
-            f"The scheme {task.settings.method.name!r} or the gate {task.inhibition.name!r} gave NaN or "
+            f"The scheme {task.method.name!r} or the gate {task.inhibition.name!r} gave NaN or "
             f"overflowed, {where}. Give a shorter dt, and look for 0/0, logarithms and roots."
         )
     raise InputError(

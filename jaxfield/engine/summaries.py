@@ -1,4 +1,4 @@
-"""From a batch's records to what is kept of each member."""
+"""From a batch's measures over time to the few numbers that are kept of each member."""
 
 import jax
 import numpy as np
@@ -8,73 +8,83 @@ from jaxfield.engine.program import RUNNING, BatchState, GateError
 from jaxfield.engine.signal_sums import signal_results
 from jaxfield.engine.tasks import Arrays, BatchTask
 from jaxfield.measures.built_in import BUILT_IN, LateRecords, Measure
-from jaxfield.measures.outcomes import formation_times
+from jaxfield.measures.outcomes import formation_times, time_on_one_side
 
-# A few sites may miss the tolerance without moving the mean.
+# The solve may miss its tolerance at this share of the sites without moving the mean.
 _MOST_UNRESOLVED = 0.02
+# The inhibition that was applied is read back from the state, and is good to about this factor.
+_SLACK = 1.01
 
 
 def measured_steps(task: BatchTask) -> dict[tuple[Measure, ...], NDArray[np.int64]]:
-    """The measures that the block needs, in groups, and the steps at which it needs each group."""
-    time_grid, settings = task.time_grid, task.settings
+    """The measures that the task needs, in groups, and the steps at which it needs each group."""
+    time_grid, has_dwell = task.time_grid, task.config.dwell is not None
     is_sheet = len(task.fields[0].shape) == 2
-    measures = tuple(each for each in (*BUILT_IN, *settings.measures) if is_sheet or not each.only_on_sheets)
-    if settings.kept_records:
-        judged = time_grid.judged_steps() if settings.dwell else time_grid.late_steps()
+    measures = tuple(each for each in (*BUILT_IN, *task.measures) if is_sheet or not each.only_on_sheets)
+    if task.keeps_records:
+        judged = time_grid.judged_steps() if has_dwell else time_grid.late_steps()
         return {measures: np.union1d(judged, time_grid.recorded_steps())}
-    if not settings.dwell:
+    if not has_dwell:
         return {measures: time_grid.late_steps()}
-    throughout = tuple(each for each in measures if each.name.endswith("entropy") and each in BUILT_IN)
-    return {
-        throughout: time_grid.judged_steps(),
-        tuple(each for each in measures if each not in throughout): time_grid.late_steps(),
-    }
+    entropies = tuple(each for each in measures if each.name.endswith("entropy") and each in BUILT_IN)
+    others = tuple(each for each in measures if each not in entropies)
+    return {entropies: time_grid.judged_steps(), others: time_grid.late_steps()}
 
 
-def outcomes(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
-    """The members' summaries and times, and for a run its records. `series` is at `measured_steps`."""
-    time_grid, settings = task.time_grid, task.settings
+def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
+    """Each member's summaries and times, and for a run its records, as (cell, member, …) with the padding.
+
+    Args:
+        series: Each measure as (cell, member, time), at its `measured_steps`.
+        batch: The state at the end.
+    """
+    time_grid, start = task.time_grid, task.start.of_members(np.arange(task.shape.members))
     escaped_at, gate_error, sums = jax.device_get((batch.escaped_at, batch.gate_error, batch.sums))
-    measured = {each.name: steps for measures, steps in measured_steps(task).items() for each in measures}
+    steps_of = {each.name: steps for measures, steps in measured_steps(task).items() for each in measures}
 
-    def at(steps: NDArray, name: str) -> NDArray:
+    def measure_at(steps: NDArray, name: str) -> NDArray:
         # A contiguous copy, so that the order of summing doesn't depend on the batch's shape.
-        return np.ascontiguousarray(series[name][..., np.searchsorted(measured[name], steps)])
+        return np.ascontiguousarray(series[name][..., np.searchsorted(steps_of[name], steps)])
 
     escaped, late = escaped_at != RUNNING, time_grid.late_steps()
     results = {
-        summary.name: summary.of(LateRecords(time_grid.time(late), at(late, measure.name), escaped))
-        for measure in (*BUILT_IN, *settings.measures)
+        summary.name: summary.of(LateRecords(time_grid.time(late), measure_at(late, measure.name), escaped))
+        for measure in (*BUILT_IN, *task.measures)
         for summary in measure.summaries
     }
-    results["escape_time"] = np.where(escaped, time_grid.time(escaped_at - time_grid.first_step), np.nan)
-    if settings.dwell:
-        time = time_grid.time(time_grid.judged_steps())
+    escape_time = np.where(escaped, time_grid.time(escaped_at - time_grid.first_step), np.nan)
+    if start.escape_time is not None:
+        escape_time = np.where(np.isnan(start.escape_time), escape_time, start.escape_time)
+    results["escape_time"] = escape_time
+    lasted = None
+    if task.config.dwell is not None:
+        time, cutoff = time_grid.time(time_grid.judged_steps()), task.config.entropy_cutoff
         # A frozen member shows nothing more.
         entropy = np.where(
-            time > results["escape_time"][..., None], np.nan, at(time_grid.judged_steps(), "entropy")
+            time > escape_time[..., None], np.nan, measure_at(time_grid.judged_steps(), "entropy")
         )
-        times = formation_times(time, entropy, settings.dwell.cutoff, settings.dwell.seconds)
-        results["formed_at"], results["lost_at"] = times
+        results["formed_at"], results["lost_at"] = formation_times(
+            time, entropy, cutoff, task.config.dwell, start.dwell_times
+        )
+        lasted = (
+            time_on_one_side(time, entropy, cutoff, start.dwell_times)[..., -1]
+            if task.keeps_records
+            else None
+        )
     results |= signal_results(task, sums, escaped)
     if gate_error is not None:
         results["dt_needed"] = _step_needed(task, gate_error)
-    if settings.kept_records:
-        results |= {name: at(time_grid.recorded_steps(), name) for name in series}
-    return {name: values.astype(settings.dtype) for name, values in results.items()}
+    if lasted is not None:
+        results["final_dwell"] = lasted
+    if task.keeps_records:
+        results |= {name: measure_at(time_grid.recorded_steps(), name) for name in series}
+    return {name: values.astype(task.config.dtype) for name, values in results.items()}
 
 
-def _step_needed(task: BatchTask, gate_error: GateError) -> NDArray:
-    """For each member whose gate the step didn't follow, a step to try. NaN for the others."""
-    dt, accurate = (
-        task.time_grid.dt,
-        task.settings.method_for(task.inhibition).accurate_rate_times_step or np.inf,
-    )
-    largest, cells = gate_error.largest_inhibition, len(task.fields)
-    # The step was checked beforehand for g up to 1.
-    delta = task.params["delta"][np.minimum(np.arange(len(largest)), cells - 1), None]
-    is_too_strong = (largest > 1.01 * delta) & (largest * dt > accurate)
-    for_strength = np.where(is_too_strong, accurate / np.maximum(largest, 1e-30), np.nan)
-    return np.fmin(
-        for_strength, np.where(gate_error.unresolved > _MOST_UNRESOLVED * gate_error.checks, dt / 4, np.nan)
-    )
+def _step_needed(task: BatchTask, error: GateError) -> NDArray:
+    """For each member whose gate the step didn't follow, a step to try, in seconds. NaN for the others."""
+    dt, accurate = task.time_grid.dt, task.method.accurate_rate_times_step or np.inf
+    is_too_strong = error.largest_inhibition * dt > _SLACK * accurate
+    for_strength = np.where(is_too_strong, accurate / np.maximum(error.largest_inhibition, 1e-30), np.nan)
+    for_steepness = np.where(error.unresolved > _MOST_UNRESOLVED * error.checks, dt / 4, np.nan)
+    return np.fmin(for_strength, for_steepness)

@@ -1,4 +1,4 @@
-"""A block is the unit of work: some cells with one gate and one clock, times some members."""
+"""The unit of work: some cells that share a gate and their steps, times some members."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
@@ -6,12 +6,15 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxfield.measures.built_in import Measure
 from jaxfield.model.field import Field
-from jaxfield.problem.config import Settings
+from jaxfield.problem.config import Config
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.start import Start
-from jaxfield.problem.time_grid import TimeGrid
+from jaxfield.problem.stimulus import Stimulus
+from jaxfield.problem.time_grid import Stepping, TimeGrid
+from jaxfield.schemes.base import Method, Scheme
 from jaxfield.schemes.noise import seed_key
 
 Arrays = dict[str, NDArray]
@@ -25,25 +28,27 @@ class BatchShape(NamedTuple):
     has_several_fields: bool = False
 
     def __str__(self) -> str:
-        return f"{self.cells}x{self.members}" + " fields" * self.has_several_fields
+        size = f"{self.cells}x{self.members}"
+        return f"{size} fields" if self.has_several_fields else size
 
     @classmethod
     def from_text(cls, text: str) -> "BatchShape":
+        """The reverse of `str`, which is how results store a shape."""
         size, _, fields = text.strip().partition(" ")
         cells, members = size.split("x")
         return cls(int(cells), int(members), bool(fields))
 
 
 class Task(Protocol):
-    """What a worker can be given."""
+    """What a worker can be given. `computing.compute` has a function for each kind."""
 
     @property
     def size(self) -> tuple[int, int]:
-        """Its cells, and the members of each."""
+        """The number of its cells, and of the members of each."""
 
 
 class Tile(NamedTuple):
-    """Cells of a grid times a range of members, and the shape of the batch that holds them."""
+    """Some of a grid's cells times a range of members, and the shape of the batch that holds them."""
 
     cells: NDArray
     members: range
@@ -51,7 +56,7 @@ class Tile(NamedTuple):
 
 
 class Computed(NamedTuple):
-    """A block's results.
+    """The results of a task.
 
     Attributes:
         arrays: With the axes (cell, member, …).
@@ -66,17 +71,23 @@ class Computed(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class BatchTask:
-    """Cells × members, computed from start to finish as one batch of the size `shape`, which may pad them.
+    """Cells × members that are computed from start to finish as one batch. It is all that a worker needs.
 
     Attributes:
-        fields: Each cell's, as are `params`, `stimulus_values` and `start_amplitude`.
-        cell_keys: One row if the cells share their noise.
+        measures: The user's.
+        shape: The size of the compiled batch, to which the cells and members are padded.
+        fields: One for each cell, like the values in `params`, `stimulus_values` and `start_amplitude`.
+        params: δ, and the parameters of the gate and of a user's scheme.
+        cell_keys: The random key of each cell, or a single row if the cells share their noise.
+        member_numbers: They select the members' noise.
         start: With a row for each member.
         keeps_trajectory: For each (cell, member).
     """
 
-    settings: Settings
+    stepping: Stepping
     inhibition: Inhibition
+    measures: tuple[Measure, ...]
+    stimulus: Stimulus | None
     time_grid: TimeGrid
     shape: BatchShape
     fields: tuple[Field, ...]
@@ -90,36 +101,72 @@ class BatchTask:
 
     @classmethod
     def of(cls, problem: Problem, tile: Tile, trajectories: int = 0) -> "BatchTask":
-        """The work for a tile. The job's first `trajectories` members keep theirs."""
-        grid, cells, places = problem.grid, tile.cells, np.array(tile.members)
+        """The task that computes a tile. The problem's first `trajectories` members keep theirs."""
+        grid, cells, indices = problem.grid, tile.cells, np.array(tile.members)
         gate, values = problem.gates[grid.gates_of(cells)[0]], grid.values_of(cells)
         fields = tuple(grid.variants[variant] for variant in grid.variants_of(cells))
-        scheme_parameters = problem.own_scheme.parameters if problem.own_scheme else ()
-        seed, stimulus = problem.settings.seed, problem.settings.stimulus
+        of_the_scheme = problem.own_scheme.parameters if problem.own_scheme else ()
+        of_the_stimulus = problem.stimulus.parameters if problem.stimulus else ()
+        seed = problem.config.seed
+        keys = (
+            grid.independent_keys(cells, seed) if problem.config.independent_cells else seed_key(seed)[None]
+        )
         return cls(
-            settings=problem.settings,
+            stepping=problem.stepping,
             inhibition=gate,
+            measures=problem.measures,
+            stimulus=problem.stimulus,
             time_grid=problem.time_grid(fields[0], gate),
             shape=tile.shape,
             fields=fields,
-            params={name: values[name] for name in ("delta", *gate.parameters, *scheme_parameters)},
-            stimulus_values={name: values[name] for name in (stimulus.parameters if stimulus else ())},
+            params={name: values[name] for name in ("delta", *gate.parameters, *of_the_scheme)},
+            stimulus_values={name: values[name] for name in of_the_stimulus},
             start_amplitude=values["start_amplitude"],
-            cell_keys=grid.independent_keys(cells, seed)
-            if problem.independent_cells
-            else seed_key(seed)[None],
-            member_numbers=problem.member_numbers(places),
-            start=(problem.start or Start()).of_members(places),
-            keeps_trajectory=np.broadcast_to(places < trajectories, (len(cells), len(places))),
+            cell_keys=keys,
+            member_numbers=problem.numbers_of_members(indices),
+            start=(problem.start or Start()).of_members(indices),
+            keeps_trajectory=np.broadcast_to(indices < trajectories, (len(cells), len(indices))),
         )
 
     @property
     def size(self) -> tuple[int, int]:
-        """The cells and members that were asked for."""
+        """The cells and members that were asked for, without the padding."""
         return len(self.fields), len(self.member_numbers)
 
+    @property
+    def config(self) -> Config:
+        return self.stepping.config
+
+    @property
+    def method(self) -> Method:
+        """What the scheme that steps this gate declares about itself."""
+        return self.stepping.method_for(self.inhibition.kind)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether the cells are stepped by the model's exact transition."""
+        return self.stepping.is_exact(self.fields[0], self.inhibition.kind)
+
+    @property
+    def keeps_records(self) -> bool:
+        """Whether the measures over time and the last state are kept, as they are in a run."""
+        return self.stepping.kept_records is not None
+
+    @property
+    def monitors_gate(self) -> bool:
+        """Whether to track how well the step follows the gate. A user's may be steep, or pass 1."""
+        can_be_judged = (
+            self.stepping.rules.monitors_gates and self.method.accurate_rate_times_step is not None
+        )
+        return can_be_judged and self.inhibition.built_in_name is None
+
+    def build_scheme(self, field: Field) -> Scheme:
+        """The pure scheme that steps one member of this field."""
+        build = self.method.build_exact if self.is_exact and self.method.build_exact else self.method.build
+        return build(field, self.inhibition.gate, dt=self.time_grid.dt, dtype=self.config.dtype)
+
     def part(self, cells: slice, members: slice, shape: BatchShape) -> "BatchTask":
-        """Some of the cells and members, as a block of another shape."""
+        """Some of the cells and members, as a task of another shape."""
         return replace(
             self,
             shape=shape,

@@ -8,6 +8,8 @@ from scipy.special import stdtrit
 
 ENTROPY_CUTOFF = 0.4
 CEILING = 1e4
+# A member is frozen above this amplitude. Between two checks it grows by e⁵ at most, and is then squared.
+ESCAPE_AMPLITUDE = {"float32": 1e16, "float64": 1e150}
 _CLEAR_GROWTH = math.log(1.25)
 
 
@@ -34,22 +36,55 @@ def still_growing(late_slope: NDArray, bounded: NDArray[np.bool_], duration: flo
         return np.asarray((mean > margin) & (mean * duration > _CLEAR_GROWTH))
 
 
-def formation_times(time: NDArray, entropy: NDArray, cutoff: float, dwell: float) -> tuple[NDArray, NDArray]:
-    """(formed_at, lost_at) from entropies with `time` along their last axis. NaN means never.
+def formation_times(
+    time: NDArray, entropy: NDArray, cutoff: float, dwell: float, earlier: NDArray | None = None
+) -> tuple[NDArray, NDArray]:
+    """When each member formed a pattern, and when it then lost it, in seconds. NaN means never.
 
-    A pattern forms at the first time from which the entropy stays below the cut-off for `dwell`
-    seconds. It is lost at the first later time from which the entropy stays at or above it as long.
+    A pattern forms at the first time from which the entropy stays below the cut-off for `dwell` seconds. It
+    is lost at the first later time from which the entropy stays at or above the cut-off as long.
+
+    Args:
+        entropy: With `time` along its last axis.
+        earlier: Of a run that ended at the first time, four columns for each member: its two times, its last
+            entropy, and the seconds for which that had been on one side of the cut-off.
     """
-    formed_at = _first_lasting(time, entropy < cutoff, dwell)
-    lost_at = _first_lasting(time, (entropy >= cutoff) & (time > formed_at[..., None]), dwell)
-    return formed_at, lost_at
-
-
-def _first_lasting(time: NDArray, holds: NDArray[np.bool_], dwell: float) -> NDArray:
-    """The first time such that `holds` is true at every record up to one that is `dwell` or more later."""
+    lasted = time_on_one_side(time, entropy, cutoff, earlier)
     # Rounding must not ask for one more record where the dwell is a whole number of them.
-    ends = np.searchsorted(time, time + dwell - 1e-6 * (time[-1] - time[0]) / len(time))
-    starts = np.flatnonzero(ends < len(time))
-    failures = np.cumsum(~holds, axis=-1)
-    lasts = holds[..., starts] & (failures[..., ends[starts]] == failures[..., starts])
-    return np.where(lasts.any(-1), time[lasts.argmax(-1)], np.nan)
+    has_dwelt = lasted >= dwell - 1e-6 * max(dwell, (time[-1] - time[0]) / len(time))
+    began = np.where(lasted > time - time[0], time - lasted, time[_first_of_each_stretch(entropy, cutoff)])
+
+    def first_time(holds: NDArray[np.bool_], column: int) -> NDArray:
+        found = np.take_along_axis(began, holds.argmax(-1)[..., None], -1)[..., 0]
+        found = np.where(holds.any(-1), found, np.nan)
+        return found if earlier is None else np.fmin(earlier[..., column], found)
+
+    formed_at = first_time(has_dwelt & (entropy < cutoff), 0)
+    return formed_at, first_time(has_dwelt & (entropy >= cutoff) & (began > formed_at[..., None]), 1)
+
+
+def time_on_one_side(
+    time: NDArray, entropy: NDArray, cutoff: float, earlier: NDArray | None = None
+) -> NDArray:
+    """At each time, the seconds for which the entropy has stayed on its present side of the cut-off.
+
+    The arguments are those of `formation_times`.
+    """
+    first = _first_of_each_stretch(entropy, cutoff)
+    lasted = time - time[first]
+    if earlier is None:
+        return lasted
+    goes_on = _side(earlier[..., 2], cutoff) == _side(entropy[..., 0], cutoff)
+    return lasted + (first == 0) * np.where(goes_on, earlier[..., 3], 0)[..., None]
+
+
+def _side(entropy: NDArray, cutoff: float) -> NDArray:
+    """−1 below the cut-off, 1 at or above it, and 0 for NaN."""
+    return (entropy >= cutoff).astype(np.int8) - (entropy < cutoff)
+
+
+def _first_of_each_stretch(entropy: NDArray, cutoff: float) -> NDArray:
+    """At each index along the last axis, the index since which the entropy has been on the same side."""
+    side = _side(entropy, cutoff)
+    has_crossed = np.diff(side, prepend=side[..., :1]) != 0
+    return np.maximum.accumulate(has_crossed * np.arange(entropy.shape[-1]), axis=-1)

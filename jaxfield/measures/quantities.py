@@ -71,6 +71,7 @@ QUANTITIES = _OF_FORMAT_1 | {
     "growth_rate": Quantity("growth rate λ*", "1/s"),
     "formed_at": Quantity("time at which the pattern formed", "s"),
     "lost_at": Quantity("time at which the pattern was lost", "s"),
+    "final_dwell": Quantity("time for which the entropy has stayed on its side of the cut-off", "s"),
     "dt_needed": Quantity("a step to try, if this one didn't follow the gate", "s"),
     "first_amplitude": Quantity("amplitude Z given for the start"),
     "first_phase": Quantity("phase θ given for the start", "rad"),

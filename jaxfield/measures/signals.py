@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import InputError
 
 LONGEST_INTERVAL = 1e-3
-_SAMPLES_PER_CYCLE, _FEWEST_PER_CYCLE = 8, 4
+SAMPLES_PER_CYCLE, _FEWEST_PER_CYCLE = 8, 4
 _LONGEST_STRETCH, _FEWEST_SAMPLES = 1.0, 16
 # The spectrum goes up to a multiple of this many Hz, so that similar fields share a program.
 _BAND = 250
@@ -54,9 +54,9 @@ class Sampling:
         if _FEWEST_PER_CYCLE * hertz * dt > 1:
             raise InputError(
                 f"Steps of {dt:.3g} s are too long to sample signals of {hertz:.3g} Hz. "
-                f"Give dt={1 / (_SAMPLES_PER_CYCLE * hertz):.1g} or less."
+                f"Give dt={1 / (SAMPLES_PER_CYCLE * hertz):.1g} or less."
             )
-        stride = max(1, math.floor(min(LONGEST_INTERVAL, 1 / (_SAMPLES_PER_CYCLE * hertz)) / dt + 1e-9))
+        stride = max(1, math.floor(min(LONGEST_INTERVAL, 1 / (SAMPLES_PER_CYCLE * hertz)) / dt + 1e-9))
         interval, late = stride * dt, steps // stride // 2
         if late < _FEWEST_SAMPLES:
             raise InputError(

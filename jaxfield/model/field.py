@@ -1,5 +1,7 @@
 """The public `Field`, and the functions through which the rest of the package looks inside one."""
 
+from __future__ import annotations
+
 import json
 import math
 import os

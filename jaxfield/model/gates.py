@@ -4,6 +4,8 @@ A gate turns one member's amplitudes Z into a level g at each site, which is the
 plain function, or a `StatefulGate` that also has a memory. z* is the threshold.
 """
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass

@@ -30,10 +30,10 @@ from jaxfield.plots.style import (
     scale_axis,
     wrap_title,
 )
-from jaxfield.problem.config import summaries
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
-from jaxfield.results.labels import event_definitions, fields_of, leading_probability
+from jaxfield.results.labels import fields_of, leading_probability
+from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
 from jaxfield.validation import choice
@@ -87,7 +87,7 @@ class Estimates:
             table = xr.Dataset({key: result[name + end] for key, end in _ENDS.items()})
             label = axis_label(result[name]) if name.startswith("p_") else f"difference in mean {name}"
         nowhere = xr.zeros_like(table["value"], bool)
-        is_about_bounds = "bounded" in f"{name} {event_definitions(result).get(name[2:])}"
+        is_about_bounds = "bounded" in f"{name} {Manifest.of(result).events.get(name[2:])}"
         table["lacks_members"] = ~result["finished"] if "finished" in result else nowhere
         table["still_growing"] = result.get("still_growing", nowhere) & is_about_bounds
         return cls(table.assign_attrs(result.attrs), label, not is_difference and not is_mean, is_difference)
@@ -122,7 +122,9 @@ class Estimates:
 def _drawable_variables(result: xr.Dataset) -> list[str]:
     """Name the variables that have an interval, and the members' numbers whose mean can be given one."""
     with_intervals = [str(name) for name in result.data_vars if f"{name}_low" in result]
-    means = [each.name for each in summaries(result.attrs) if each.name in result and "member" in result.dims]
+    means = [
+        each.name for each in Manifest.of(result).summaries if each.name in result and "member" in result.dims
+    ]
     return [*with_intervals, *means]
 
 

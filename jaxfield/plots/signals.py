@@ -19,9 +19,9 @@ from jaxfield.plots.style import (
     wrap_title,
 )
 from jaxfield.plots.time_courses import choose_member
-from jaxfield.problem.config import signal_names
 from jaxfield.results.kinds import check_kind
-from jaxfield.results.labels import labels_of
+from jaxfield.results.labels import site_labels
+from jaxfield.results.manifest import Manifest
 from jaxfield.stats.intervals import StoppingRule, mean_interval
 from jaxfield.validation import choice, whole_number
 
@@ -120,7 +120,7 @@ def connectivity(run: xr.Dataset, variable: str = "phase_locking", *, ax: Axes |
     ax.figure.colorbar(image, ax=ax, label=axis_label(run[variable]), shrink=0.8)
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_label_text("site")
-        set_site_ticks(axis, labels_of(run))
+        set_site_ticks(axis, site_labels(run))
     ax.set_title(wrap_title(caption(run), ax), fontsize="medium")
     return ax
 
@@ -143,13 +143,13 @@ def draw_run(run: xr.Dataset, variable: str | None = None, member: int | None = 
 def _check_has_signal(run: xr.Dataset, variable: str, signal: str) -> None:
     """Refuse anything but a run that was asked for `signal`, and so holds `variable`."""
     check_kind(run, "run")
-    if signal not in signal_names(run.attrs) or variable not in run:
+    if signal not in Manifest.of(run).config.signals or variable not in run:
         raise InputError(f"This run has no {signal}. Simulate it with signals={signal!r}.")
 
 
 def _find_site(run: xr.Dataset, site: int | str) -> tuple[int, str]:
     """Return the index and the printed name of a site, which is given by its number or its label."""
-    labels = labels_of(run)
+    labels = site_labels(run)
     if isinstance(site, str) and labels:
         index = labels.index(site if site in labels else choice("site", site, labels))
     else:

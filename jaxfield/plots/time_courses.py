@@ -26,10 +26,10 @@ from jaxfield.plots.style import (
     set_phase_ticks,
     set_site_ticks,
 )
-from jaxfield.problem.config import own_measure_names
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind
-from jaxfield.results.labels import has_a_network, labels_of
+from jaxfield.results.labels import has_a_network, site_labels
+from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice, number, short_repr
 
 _WIDE_SIZE = (7.0, 2.8)
@@ -125,7 +125,7 @@ def bands(run: xr.Dataset, variable: str = "entropy", *, ax: Axes | None = None)
         jf.plots.bands(run, "order")
     """
     check_kind(run, "run")
-    variable = choice("variable", variable, [*_SHORT_LABELS, *own_measure_names(run.attrs)])
+    variable = choice("variable", variable, [*_SHORT_LABELS, *Manifest.of(run).measures])
     ax = axes_or_new(ax, _WIDE_SIZE)
     values = run[variable].transpose("member", "time").values
     lowest, low, middle, high, highest = np.quantile(
@@ -190,7 +190,7 @@ def _draw_sites_over_time(
         run["time"], run["site"], values.transpose("site", "time"), rasterized=True, **colours
     )
     ax.set(xlabel=axis_label(run["time"]), ylabel="site", xlim=run["time"].values[[0, -1]])
-    set_site_ticks(ax.yaxis, labels_of(run), run["site"].values.tolist())
+    set_site_ticks(ax.yaxis, site_labels(run), run["site"].values.tolist())
     ax.set_title(caption(run), fontsize="medium")
     return ax.figure.colorbar(mesh, ax=ax, label=label, aspect=12, pad=0.02)
 

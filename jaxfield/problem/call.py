@@ -1,73 +1,120 @@
-"""A call's arguments, as the user gave them. `Job.checked` turns them into typed values."""
+"""A call to a public function as the user made it, before anything is checked."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
-from dataclasses import field as attribute
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
-from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
-from jaxfield.model.gates import no_inhibition
-from jaxfield.schemes.registry import DEFAULT_SCHEME
+from numpy.typing import ArrayLike, DTypeLike
 
-_NOT_AN_ARGUMENT = {"role": "none"}
-# Released gates may have a parameter with the name of any later argument.
-_YIELDS_TO_A_GATE = {"role": "yields"}
+from jaxfield.measures.built_in import MemberState
+from jaxfield.model.field import Field
+from jaxfield.model.gates import Gate
+from jaxfield.problem.config import SETTINGS
+from jaxfield.validation import as_path, switch, whole_number
+
+# The types in the public signatures. `help` shows these names, so each should explain itself.
+NumberOrAxis = float | Iterable[float]
+Fields = Field | str | Iterable[Field | str]
+Gates = Gate | str | list[Gate | str] | tuple[Gate | str, ...] | Mapping[str, Gate | str]
+StartArrays = Mapping[str, ArrayLike]
+Measures = Mapping[str, Callable[[MemberState], Any]]
+Events = Mapping[str, str | Callable[[Any], Any]]
+StimulusFunction = Callable[..., Any]
+Signals = str | Sequence[str]
+PathLike = str | os.PathLike[str]
+DType = DTypeLike
+
+# The arguments of the first release, which a gate's parameter can't be named after. Never add to this set.
+RESERVED = frozenset([
+    "field", "inhibition", "delta", "bound", "threshold", "start_amplitude", "start", "members", "duration",
+    "scheme", "seed", "dt", "dtype", "records", "trajectories", "entropy_options", "entropy_cutoff",
+    "ceiling", "ci_width", "independent_cells", "out", "client", "batch_size", "progress",
+])  # fmt: skip
+# Released gates may have a parameter with the name of any later argument, so these give way to the gate.
+YIELDING = ("measures", "events", "stimulus", "insist", *(name for name in SETTINGS if name not in RESERVED))
+
+
+@dataclass(frozen=True)
+class Call:
+    """A public function and what it was given.
+
+    Attributes:
+        arguments: The values of the parameters that it names. None means not given, and is left out.
+        keywords: Its other keywords, which are parameters of the gate, the stimulus, the scheme or the field.
+    """
+
+    function: Callable[..., object]
+    arguments: Mapping[str, Any]
+    keywords: Mapping[str, Any]
+
+    @classmethod
+    def of(cls, function: Callable[..., object], values: Mapping[str, Any]) -> "Call":
+        """The call in which `function`'s parameters have these values, which are usually its `locals()`."""
+        arguments, keywords = {}, {}
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                keywords = dict(values.get(name, {}))
+            elif values.get(name) is not None:
+                arguments[name] = values[name]
+        return cls(function, arguments, keywords)
+
+    def get(self, name: str) -> Any:
+        """What was given under this name, as an argument or as a keyword, or None."""
+        return self.keywords.get(name, self.arguments.get(name))
+
+    def with_arguments(self, **arguments: Any) -> "Call":
+        """This call with other values for these arguments. None takes one out."""
+        merged = {**self.arguments, **arguments}
+        return replace(self, arguments={name: value for name, value in merged.items() if value is not None})
+
+    def with_parameters(self, values: Mapping[str, Any]) -> "Call":
+        """This call with more of the model's parameters, each put where the user would have put it."""
+        call = self.with_arguments(**{name: value for name, value in values.items() if name in RESERVED})
+        keywords = {name: value for name, value in values.items() if name not in RESERVED}
+        return replace(call, keywords={**self.keywords, **keywords})
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """The parameters that the function names, and so the only ones that a message may advise."""
+        parameters = inspect.signature(self.function).parameters.values()
+        return [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
+
+    @property
+    def stimulus(self) -> Any:
+        """The stimulus under either of its spellings, or None."""
+        return self.keywords.get("stimulus_", self.arguments.get("stimulus"))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Arguments:
-    """`question` is the function that was called, and `keywords` are those that it doesn't name."""
+class Execution:
+    """Where and how a call is computed. It is never stored, and changes no number beyond its rounding.
 
-    question: Callable[..., object] = attribute(metadata=_NOT_AN_ARGUMENT)
-    keywords: Mapping[str, object] = attribute(metadata=_NOT_AN_ARGUMENT)
-    field: object
-    inhibition: object = no_inhibition
-    delta: object = None
-    bound: object = None
-    threshold: object = None
-    start_amplitude: object = 0.0
-    start: object = None
-    members: object = None
-    duration: object = 0.5
-    scheme: object = DEFAULT_SCHEME
-    seed: object = 0
-    dt: object = None
-    dtype: object = "float32"
-    records: object = 100
-    trajectories: object = 0
-    entropy_options: object = None
-    entropy_cutoff: object = ENTROPY_CUTOFF
-    ceiling: object = CEILING
-    ci_width: object = None
-    independent_cells: object = False
-    out: object = None
-    client: object = None
-    batch_size: object = None
-    progress: object = None
-    measures: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
-    events: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
-    dwell: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
-    stimulus: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
-    signals: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
-    insist: object = attribute(default=None, metadata=_YIELDS_TO_A_GATE)
+    Attributes:
+        out: The folder to save in.
+        client: A Dask client, or a scheduler's address.
+        batch_size: The most members on a device at once. None leaves it to the engine.
+        progress: Whether to show a bar. None shows one in a terminal or a notebook.
+        insist: Whether to go on in `out` even if it can't be told that the user's functions are unchanged.
+    """
 
-    def value_of(self, name: str) -> object:
-        """What was given under this name, as an argument or a keyword, or None."""
-        return self.keywords.get(name, getattr(self, name) if name in (*RESERVED, *YIELDING) else None)
+    out: Path | None = None
+    client: Any = None
+    batch_size: int | None = None
+    progress: bool | None = None
+    insist: bool = False
 
-    def with_values(self, values: Mapping[str, Any]) -> "Arguments":
-        """These arguments with more parameters, each put where a call would put it."""
-        named = {name: value for name, value in values.items() if name in RESERVED}
-        keywords = {name: value for name, value in values.items() if name not in RESERVED}
-        return replace(self, **named, keywords={**self.keywords, **keywords})
-
-    @property
-    def named_by_the_question(self) -> list[str]:
-        """The arguments that a message may advise."""
-        parameters = inspect.signature(self.question).parameters.values()
-        return [each.name for each in parameters if each.kind is not each.VAR_KEYWORD]
-
-
-RESERVED = frozenset(each.name for each in fields(Arguments) if not each.metadata)
-YIELDING = tuple(each.name for each in fields(Arguments) if each.metadata == _YIELDS_TO_A_GATE)
+    @classmethod
+    def from_arguments(cls, arguments: Mapping[str, Any]) -> "Execution":
+        """Check those of a call's arguments that say how it is computed."""
+        checks: dict[str, Callable[[str, Any], Any]] = {
+            "out": as_path,
+            "client": lambda _, client: client,
+            "batch_size": lambda name, size: whole_number(name, size, at_least=1),
+            "progress": switch,
+            "insist": switch,
+        }
+        given = [name for name in checks if arguments.get(name) is not None]
+        return cls(**{name: checks[name](name, arguments[name]) for name in given})

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
+from jaxfield.problem.exact_values import ExactValues
 from jaxfield.validation import suggestion
 
 _MOST_CHARACTERS = 1000
@@ -38,14 +39,17 @@ class Truth(NamedTuple):
 
 @dataclass(frozen=True)
 class Condition:
-    """Checked text."""
+    """An event's text, and the syntax tree that was parsed from it and found to be allowed."""
 
     text: str
     tree: ast.expr
 
     @classmethod
-    def parsed(cls, title: str, text: str, numbers: Collection[str], flags: Collection[str]) -> "Condition":
-        """`numbers` may be compared, and `flags` stand alone. `title` starts any error."""
+    def parse(cls, title: str, text: str, numbers: Collection[str], flags: Collection[str]) -> "Condition":
+        """Check text in which the names in `numbers` may be compared, and those in `flags` stand alone.
+
+        An error starts with `title`, and points at the part of the text that is wrong.
+        """
         text = " ".join(text.translate(_TYPOGRAPHY).split())
         if not 0 < len(text) <= _MOST_CHARACTERS:
             raise InputError(
@@ -55,21 +59,25 @@ class Condition:
         try:
             tree = ast.parse(text, mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
-            place = min((getattr(error, "offset", None) or len(text) + 1) - 1, len(text))
-            is_assignment = text[place : place + 1] == "="
+            offset = min((getattr(error, "offset", None) or len(text) + 1) - 1, len(text))
+            is_assignment = text[offset : offset + 1] == "="
             checker.point(
-                place, place + 1, "can't be read. " + ("Write == to compare." if is_assignment else _GRAMMAR)
+                offset,
+                offset + 1,
+                "can't be read. " + ("Write == to compare." if is_assignment else _GRAMMAR),
             )
         checker.check_condition(tree, depth=0)
         return cls(text, tree)
 
     def truth(self, numbers: Numbers, flags: Mapping[str, Truth]) -> Truth:
-        """The condition for each member."""
+        """Evaluate the condition for each member."""
         return _truth(self.tree, numbers, flags)
 
 
 @dataclass(frozen=True)
 class _Checker:
+    """Walks a syntax tree, and refuses anything but the comparisons, flags and logic that events may use."""
+
     title: str
     text: str
     numbers: Collection[str]
@@ -116,9 +124,9 @@ class _Checker:
         self._refuse(node, f"has the unknown name {node.id!r}. {suggestion(meant, known)}")
 
     def _refuse(self, node: ast.expr, problem: str) -> NoReturn:
-        # A node's place is counted in bytes.
+        # A node's offset is counted in bytes.
         start, end = (
-            len(self.text.encode()[:place].decode()) for place in (node.col_offset, node.end_col_offset)
+            len(self.text.encode()[:offset].decode()) for offset in (node.col_offset, node.end_col_offset)
         )
         self.point(start, end, problem)
 
@@ -128,6 +136,7 @@ class _Checker:
 
 
 def _literal(node: ast.expr) -> float | None:
+    """The value of a number that is written out, perhaps with a sign, or None for any other node."""
     sign = 1
     if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub | ast.UAdd):
         sign, node = -1 if isinstance(node.op, ast.USub) else 1, node.operand
@@ -149,11 +158,16 @@ def _not(truth: Truth) -> Truth:
     return Truth(truth.fails, truth.holds)
 
 
-def _compared(op: ast.cmpop, left: NDArray | float, right: NDArray | float) -> Truth:
+def _compare(op: ast.cmpop, left: NDArray | float, right: NDArray | float) -> Truth:
     with np.errstate(over="ignore"):
         answer = np.asarray(_COMPARISONS[type(op)](left, right))
-    is_known = ~(np.isnan(left) | np.isnan(right))
+    is_known = _is_known(left) & _is_known(right)
     return Truth(answer & is_known, ~answer & is_known)
+
+
+def _is_known(values: NDArray | float) -> NDArray[np.bool_]:
+    """NaN is unknown, except among times, where it means never."""
+    return np.logical_or(isinstance(values, ExactValues), ~np.isnan(values))
 
 
 def _truth(node: ast.expr, numbers: Numbers, flags: Mapping[str, Truth]) -> Truth:
@@ -166,6 +180,6 @@ def _truth(node: ast.expr, numbers: Numbers, flags: Mapping[str, Truth]) -> Trut
             return _not(_truth(part, numbers, flags))
         case ast.Compare(left=left, ops=ops, comparators=others):
             sides = pairwise(_number(part, numbers) for part in (left, *others))
-            return _all_of([_compared(op, *pair) for op, pair in zip(ops, sides, strict=True)])
+            return _all_of([_compare(op, *pair) for op, pair in zip(ops, sides, strict=True)])
     assert isinstance(node, ast.Name)
     return flags[node.id]

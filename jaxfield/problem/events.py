@@ -1,9 +1,12 @@
-"""Events: what may or may not be true of a member, given the numbers that are stored for it."""
+"""Events: statements that are true or false of each member, given the numbers that are stored for it.
 
-import json
+A probability is the share of a cell's members that have an event. Three events are built in, and the user may
+add others, as text or as functions.
+"""
+
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +16,49 @@ from numpy.typing import NDArray
 from jaxfield.errors import InputError
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.conditions import Condition, Numbers, Truth
-from jaxfield.validation import identifier, number, short_repr, suggestion
+from jaxfield.problem.config import Config
+from jaxfield.problem.exact_values import ExactDataArray, ExactValues
+from jaxfield.validation import identifier, short_repr, suggestion
 
+BUILT_IN_EVENTS = {
+    "pattern": "late_entropy < entropy_cutoff",
+    "bounded": "final_median_amplitude <= ceiling and not escaped",
+    "bounded_pattern": "pattern and bounded",
+}
+# Above this late synchrony, a member counts as synchronised.
+SYNCHRONY_LEVEL = 0.8
+# A network's sites have no order, so its results have these too. A user's event of the same name wins.
+NETWORK_EVENTS = {"synchrony": f"late_synchrony > {SYNCHRONY_LEVEL}"}
 _TRIAL_MEMBERS = 6
 
 
 @dataclass(frozen=True)
+class Vocabulary:
+    """The numbers that an event may use.
+
+    Attributes:
+        variables: The names of those that each member has, such as "late_entropy".
+        parameters: The names of those that its cell has, such as "threshold".
+        cutoffs: The values of "entropy_cutoff" and "ceiling".
+    """
+
+    variables: tuple[str, ...]
+    parameters: tuple[str, ...]
+    cutoffs: Mapping[str, float]
+
+    @classmethod
+    def of(cls, config: Config, variables: Iterable[str], parameters: Iterable[str]) -> "Vocabulary":
+        cutoffs = {"entropy_cutoff": config.entropy_cutoff, "ceiling": config.ceiling}
+        return cls(tuple(variables), tuple(parameters), cutoffs)
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.variables, *self.parameters, *self.cutoffs]
+
+
+@dataclass(frozen=True)
 class TextEvent:
-    """An event that is kept with the result, since it is only text."""
+    """An event that is written as text, and so can be stored with a result and judged again."""
 
     name: str
     condition: Condition
@@ -30,30 +68,34 @@ class TextEvent:
         return self.condition.text
 
     def truth(self, numbers: Numbers, flags: Mapping[str, Truth], present: NDArray[np.bool_]) -> Truth:
-        # What never happened is later than any time.
-        times = {name: np.nan_to_num(numbers[name], nan=np.inf) for name in TIMES if name in numbers}
-        return self.condition.truth({**numbers, **times}, flags)
+        return self.condition.truth(numbers, flags)
 
 
 @dataclass(frozen=True)
 class FunctionEvent:
-    """A user's function of the members' values. A result keeps only its flags."""
+    """An event that is a user's function of the members' numbers. A result keeps only its flags.
+
+    Attributes:
+        reads: The names of the earlier events that the function has been seen to read.
+    """
 
     name: str
     function: Callable[[Any], Any]
+    reads: set[str]
     definition = None
 
     def truth(self, numbers: Numbers, flags: Mapping[str, Truth], present: NDArray[np.bool_]) -> Truth:
-        members = _Members({**numbers, **{name: truth.holds for name, truth in flags.items()}}, present)
+        members = _MemberValues({**numbers, **{name: truth.holds for name, truth in flags.items()}}, present)
         holds = np.zeros(present.shape, bool)
         if present.any():
-            holds[present] = self._flags(members, int(present.sum()))
+            holds[present] = self._call(members, int(present.sum()))
+        self.reads.update(members.read & flags.keys())
         read_nan = np.zeros(present.shape, bool)
         for name in members.read - {*TIMES, *flags}:
             read_nan |= np.isnan(numbers[name])
         return Truth(holds, ~holds & ~read_nan)
 
-    def _flags(self, members: "_Members", count: int) -> NDArray[np.bool_]:
+    def _call(self, members: "_MemberValues", count: int) -> NDArray[np.bool_]:
         try:
             answer = np.asarray(self.function(members))
         except InputError as error:
@@ -70,8 +112,8 @@ class FunctionEvent:
             )
         return answer
 
-    def check(self, numbers: Collection[str], flags: Collection[str]) -> None:
-        """Try it on invented members, together and one by one."""
+    def check_judges_singly(self, numbers: Collection[str], flags: Collection[str]) -> None:
+        """Refuse a function that judges invented members otherwise together than one by one."""
         rising = np.geomspace(0.01, 1000, _TRIAL_MEMBERS)
         values = dict.fromkeys(numbers, rising)
         truths = dict.fromkeys(flags, Truth(rising > 1, rising <= 1))
@@ -86,9 +128,14 @@ class FunctionEvent:
 
 @dataclass(frozen=True)
 class RecordedEvent:
-    """A function event of which only the flags are left."""
+    """A function event of a stored result, of which only the flags are left.
+
+    Attributes:
+        reads: The earlier events that the function read, or None if the result doesn't say.
+    """
 
     name: str
+    reads: frozenset[str] | None
     definition = None
 
     def truth(self, numbers: Numbers, flags: Mapping[str, Truth], present: NDArray[np.bool_]) -> Truth:
@@ -99,8 +146,8 @@ class RecordedEvent:
 Event = TextEvent | FunctionEvent | RecordedEvent
 
 
-class _Members(Mapping[str, xr.DataArray]):
-    """What a function event is given: each variable along one dimension, over the members computed."""
+class _MemberValues(Mapping[str, xr.DataArray]):
+    """What a function event is given: each number as an array over the members that have been computed."""
 
     def __init__(self, values: Numbers, present: NDArray[np.bool_]) -> None:
         self._values, self._present = values, present
@@ -111,7 +158,8 @@ class _Members(Mapping[str, xr.DataArray]):
             raise InputError(f"reads the unknown name {name!r}. {suggestion(name, self._values)}")
         self.read.add(name)
         values = np.broadcast_to(self._values[name], self._present.shape)[self._present]
-        return xr.DataArray(values, dims="member", name=name)
+        kind = ExactDataArray if isinstance(self._values[name], ExactValues) else xr.DataArray
+        return kind(values, dims="member", name=name)
 
     __getattr__ = __getitem__
 
@@ -125,104 +173,61 @@ class _Members(Mapping[str, xr.DataArray]):
         return len(self._values)
 
 
-def checked_event(
-    name: object, definition: object, numbers: Collection[str], flags: Collection[str]
-) -> Event:
-    """An event that may use these numbers and flags."""
-    name = identifier("An event's name", name)
-    if isinstance(definition, str):
-        return TextEvent(name, Condition.parsed(f"The event {name!r}", definition, numbers, flags))
-    if not callable(definition):
-        raise InputError(
-            f"The event {name!r} must be text or a function, got {short_repr(definition)}. "
-            "Give, say, 'late_order > 0.5 and bounded'."
-        )
-    event = FunctionEvent(name, definition)
-    event.check(numbers, flags)
-    return event
-
-
-BUILT_IN_EVENTS = {
-    "pattern": "late_entropy < entropy_cutoff",
-    "bounded": "final_median_amplitude <= ceiling and not escaped",
-    "bounded_pattern": "pattern and bounded",
-}
-# A network's sites have no order, so its results have these too. A user's event of the same name wins.
-NETWORK_EVENTS = {"synchrony": "late_synchrony > 0.8"}
-
-
-@dataclass(frozen=True)
-class Cutoffs:
-    """The two numbers in the built-in events."""
-
-    entropy_cutoff: float
-    ceiling: float
-
-    @classmethod
-    def checked(cls, entropy_cutoff: object, ceiling: object) -> "Cutoffs":
-        return cls(number("entropy_cutoff", entropy_cutoff, above=0), number("ceiling", ceiling, above=0))
-
-
 @dataclass(frozen=True)
 class EventSet:
-    """`events` starts with the built-in ones. Each may use the flags of those before it."""
+    """All the events of a result. The built-in ones come first, and each may use those before it."""
 
-    cutoffs: Cutoffs
+    vocabulary: Vocabulary
     events: tuple[Event, ...]
 
     @classmethod
-    def checked(cls, cutoffs: Cutoffs, events: object, numbers: Collection[str]) -> "EventSet":
-        """`events` is a dict or None. They may use `numbers`, which are a member's or its cell's."""
-        names, flags = [*numbers, *asdict(cutoffs)], ["escaped", "patterned"]
-        checked: list[Event] = []
-        for name, definition in [*BUILT_IN_EVENTS.items(), *named_events(events).items()]:
-            if name in flags or (name in names and name not in BUILT_IN_EVENTS):
+    def parse(cls, definitions: Mapping[str, object], vocabulary: Vocabulary) -> "EventSet":
+        """The built-in events and these, each of which is text, a function or a `RecordedEvent`."""
+        numbers, flags = vocabulary.names, ["escaped", "patterned"]
+        events = []
+        for name, definition in [*BUILT_IN_EVENTS.items(), *definitions.items()]:
+            if name in flags or (name in numbers and name not in BUILT_IN_EVENTS):
                 raise InputError(f"The event's name {name!r} is already in use. Choose another.")
-            is_recorded = isinstance(definition, RecordedEvent)
-            checked.append(definition if is_recorded else checked_event(name, definition, names, flags))  # type: ignore[arg-type]
+            events.append(_parse_event(name, definition, numbers, flags))
             flags.append(name)
-        return cls(cutoffs, tuple(checked))
+        return cls(vocabulary, tuple(events))
 
     @classmethod
-    def of_text(
-        cls, cutoffs: Cutoffs, definitions: Mapping[str, object], numbers: Collection[str]
-    ) -> "EventSet":
-        """With those of a result's events that can still be judged. None stands for a lost function."""
-        kept: dict[str, object] = {}
+    def parse_available(cls, definitions: Mapping[str, object], vocabulary: Vocabulary) -> "EventSet":
+        """Like `parse`, but leave out a function that was lost (None) and whatever needs what is missing."""
+        available: dict[str, object] = {}
         for name, definition in definitions.items():
             with suppress(InputError):
-                cls.checked(cutoffs, kept | {name: definition}, numbers)
-                kept[name] = definition
-        return cls.checked(cutoffs, kept, numbers)
+                cls.parse(available | {name: definition}, vocabulary)
+                available[name] = definition
+        return cls.parse(available, vocabulary)
 
     @property
     def own_events(self) -> tuple[Event, ...]:
-        """The user's."""
+        """The events that aren't built in."""
         return self.events[len(BUILT_IN_EVENTS) :]
 
     @property
     def definitions(self) -> dict[str, str | None]:
-        """The text of each of the user's events, or None for a function."""
+        """The text of each of `own_events`, or None for a function."""
         return {event.name: event.definition for event in self.own_events}
 
     def without_network_events(self) -> "EventSet":
-        """As under the first rules, where they had no part in stopping a cell."""
-        kept = (
-            event for event in self.events if (event.name, event.definition) not in NETWORK_EVENTS.items()
-        )
-        return EventSet(self.cutoffs, tuple(kept))
-
-    def attributes(self) -> dict[str, str | float]:
-        """As a result records them."""
-        events = (
-            {"event_definitions": json.dumps(self.definitions, ensure_ascii=False)} if self.own_events else {}
-        )
-        return asdict(self.cutoffs) | events
+        """These events, less those that a network gets by default."""
+        kept = [each for each in self.events if (each.name, each.definition) not in NETWORK_EVENTS.items()]
+        return replace(self, events=tuple(kept))
 
     def truths(self, numbers: Numbers, present: NDArray[np.bool_]) -> dict[str, Truth]:
-        """Each event for each member. For a member that isn't present, none holds and none fails."""
+        """Judge every member by every event.
+
+        `numbers` holds the vocabulary's variables and parameters, as arrays that broadcast to `present`,
+        which says which members have been computed. For the others, no event holds and none fails.
+        """
         escaped = ~np.isnan(numbers["escape_time"])
-        numbers, flags = {**numbers, **asdict(self.cutoffs)}, {"escaped": Truth(escaped, ~escaped)}
+        flags = {"escaped": Truth(escaped, ~escaped)}
+        exact = [name for name in (*TIMES, *self.vocabulary.parameters) if name in numbers]
+        numbers = {**numbers, **self.vocabulary.cutoffs}
+        numbers |= {name: np.asarray(numbers[name]).view(ExactValues) for name in exact}
         for event in self.events:
             holds, fails = event.truth(numbers, flags, present)
             flags[event.name] = Truth(holds & present, fails & present)
@@ -230,12 +235,28 @@ class EventSet:
         return {event.name: flags[event.name] for event in self.events}
 
 
+def _parse_event(name: object, definition: object, numbers: Collection[str], flags: Collection[str]) -> Event:
+    if isinstance(definition, RecordedEvent):
+        return definition
+    name = identifier("An event's name", name)
+    if isinstance(definition, str):
+        return TextEvent(name, Condition.parse(f"The event {name!r}", definition, numbers, flags))
+    if not callable(definition):
+        raise InputError(
+            f"The event {name!r} must be text or a function, got {short_repr(definition)}. "
+            "Give, say, 'late_order > 0.5 and bounded'."
+        )
+    event = FunctionEvent(name, definition, reads=set())
+    event.check_judges_singly(numbers, flags)
+    return event
+
+
 def named_events(events: object) -> dict[str, object]:
-    """The argument `events`, which is a dict or None."""
+    """Check that the argument `events` is a dict or None, and give it as a dict."""
     if not isinstance(events, Mapping | None):
         raise InputError(
             f"events must be a dict, got {short_repr(events)}. "
-            f"Give, say, {{'locked': 'late_synchrony > 0.8'}}."
+            "Give, say, {'locked': 'late_synchrony > 0.8'}."
         )
     return dict(events or {})
 
@@ -245,10 +266,10 @@ def event_variables(name: str) -> list[str]:
     return [*with_interval(f"p_{name}", name), f"is_{name}"]
 
 
-def check_no_clash(new: Iterable[tuple[str, str]], taken: Collection[str]) -> None:
-    """Refuse a (variable, what asked for it) whose name a result already uses."""
+def check_no_clash(added: Iterable[tuple[str, str]], taken: Collection[str]) -> None:
+    """Refuse a new variable whose name is taken. `added` has pairs of a name and what asked for it."""
     names = set(taken)
-    for name, owner in new:
+    for name, owner in added:
         if name in names:
             raise InputError(
                 f"{owner} would add {name!r} to the result, which has that name already. Rename it."

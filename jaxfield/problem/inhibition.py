@@ -38,6 +38,7 @@ from jaxfield.problem.functions import (
     summarize_leaves,
     tracing,
 )
+from jaxfield.problem.time_grid import GateKind
 from jaxfield.validation import choice, one_line
 
 # In seconds. They span every time constant that a memory is likely to have.
@@ -124,6 +125,13 @@ class Inhibition:
     def needs_explicit_step(self) -> bool:
         """Whether g depends on more than the amplitude, so that it can't be solved for."""
         return self.has_memory or self.takes_time
+
+    @property
+    def kind(self) -> GateKind:
+        """What g depends on, which decides how the gate can be stepped."""
+        if self.needs_explicit_step:
+            return GateKind.HISTORY
+        return GateKind.AMPLITUDE if self.level is None else GateKind.CONSTANT
 
     @property
     def level(self) -> float | None:

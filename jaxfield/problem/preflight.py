@@ -1,8 +1,12 @@
-"""Refusing values that can't work, and warning of those that would mislead, before any computing."""
+"""Checks made before any computing: values that can't work are refused, and misleading ones warned of.
+
+Each check looks at every cell, so that a cell is warned of in a sweep whenever it would be alone.
+"""
 
 import math
 from collections.abc import Iterable
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,42 +19,45 @@ from jaxfield.errors import (
     warn,
 )
 from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_clear_of_noise, noise_entropy
-from jaxfield.measures.outcomes import ENTROPY_CUTOFF
+from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
+from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import built_in, rule_of
 from jaxfield.precision import computing_in
-from jaxfield.problem.config import ESCAPE_AMPLITUDE
+from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.inhibition import Inhibition, keywords_of
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.stimulus import STIMULUS_DTYPE
+from jaxfield.problem.time_grid import highest_frequency
 from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
 from jaxfield.schemes.forcing import Quadrature, forcing
+from jaxfield.validation import round_down
 
 # The usual cut-off, as a share of what noise scores with the usual options.
 _CUTOFF_SHARE = ENTROPY_CUTOFF / endless_noise_entropy(EntropyOptions())
+# A network whose ‖C‖ is above this, in 1/s, most likely holds counts that haven't been scaled.
 _LARGEST_LIKELY_NORM = 1000
 _STIMULUS_VALUES_TRIED = 2 * 10**7
 
 
 def run_preflight_checks(problem: Problem) -> None:
-    """Every question calls this, so that all give the same warnings."""
-    _check_lengths(problem)
+    """Run every check. All the entry points use this, so that they give the same warnings."""
+    _check_enough_sites(problem)
     _check_steps(problem)
     _check_values(problem)
     if problem.grid.field_parameters:
         # The result will need them, and with delays they can be out of reach.
         _ = problem.grid.growth_rates
     _warn_of_idle_arguments(problem)
-    _warn_of_scales(problem)
+    _warn_of_ceiling(problem)
+    _warn_of_low_thresholds(problem)
     _check_stimulus(problem)
-    warn_of_cutoff(
-        problem.event_set.cutoffs.entropy_cutoff, problem.settings.entropy, shapes_of(problem.grid)
-    )
+    warn_of_cutoff(problem.config, shapes_of(problem.grid))
 
 
-def _check_lengths(problem: Problem) -> None:
-    m = problem.settings.entropy.m
+def _check_enough_sites(problem: Problem) -> None:
+    m = problem.config.entropy_options.m
     for field in problem.grid.variants:
         if is_lattice(field) and (line := min(field.shape)) < m + 2:
             raise InputError(
@@ -59,72 +66,110 @@ def _check_lengths(problem: Problem) -> None:
 
 
 def _largest_delta(problem: Problem, field: Field) -> float:
-    return (
-        problem.grid.largest["delta"]
-        if "delta" in problem.grid.values
-        else field.delta_for(problem.grid.least["bound"])
-    )
+    grid = problem.grid
+    return grid.largest["delta"] if "delta" in grid.values else field.delta_for(grid.least["bound"])
+
+
+class _StepLimit(NamedTuple):
+    """The fastest rate in the cells that have one field and one gate, held against their step.
+
+    Attributes:
+        rate: In 1/s. `name` is what a message calls it.
+        accurate: The largest rate times step at which the scheme is accurate.
+    """
+
+    field: Field
+    name: str
+    rate: float
+    dt: float
+    accurate: float
+    is_unstable: bool
+
+    @property
+    def excess(self) -> float:
+        """The step as a multiple of the longest accurate one."""
+        return round(self.rate * self.dt / self.accurate, 9)
+
+    def __str__(self) -> str:
+        name, rate, dt = self.name, self.rate, self.dt
+        return f"{name}·dt is {rate * dt:.3g} ({name} = {rate:g} /s, dt = {dt:g} s)"
 
 
 def _check_steps(problem: Problem) -> None:
-    """Refuse a step that is unstable, and warn once, of the worst, if it is too long to be accurate."""
-    findings = [
-        _fastest_rate(problem, field, gate) for field in problem.grid.variants for gate in problem.gates
-    ]
-    excess, message = max(findings)
-    if round(excess, 9) > 1:
-        warn(message, AccuracyWarning)
-
-
-def _fastest_rate(problem: Problem, field: Field, gate: Inhibition) -> tuple[float, str]:
-    """The step as a multiple of the longest accurate one, and the warning to give if that is above 1."""
-    method, dt = problem.settings.method_for(gate), problem.time_grid(field, gate).dt
-    accurate = method.accurate_rate_times_step
-    if accurate is None or problem.settings.is_exact(field, gate):
-        return 0.0, ""
-    additions, norm = additions_of(field), coupling_norm(field)
-    rates = {
-        "‖C‖": norm,
-        "λ": abs(field.pair.damping),
-        "2π·detuning": math.tau * np.abs(additions.hertz).max(),
-    }
-    if gate.level != 0:
-        rates["delta"] = _largest_delta(problem, field)
-    name, rate = max(rates.items(), key=lambda item: item[1])
-    finding = f"{name}·dt is {rate * dt:.3g} ({name} = {rate:g} /s, dt = {dt:g} s)"
-    # Lengthening a default step never makes it an error.
-    step = min(dt, problem.settings.dt or method.shortest_default_step or dt)
-    is_unstable = rate * step >= 1 and (not method.decays_exactly or fastest_growth(field) * step >= 1)
-    if is_unstable or (history_slots(field, dt) and norm * dt > STABLE_RATE_TIMES_STEP):
-        remedy = f"Give dt={0.9 * accurate / rate:.1g} or less."
-        if norm > _LARGEST_LIKELY_NORM and not is_lattice(field):
+    """Refuse an unstable step and warn of an inaccurate one, with a `dt` that suits every cell."""
+    pairs = [(field, gate) for field in problem.grid.variants for gate in problem.gates]
+    limits = [limit for pair in pairs if (limit := _step_limit(problem, *pair))]
+    suitable = min((limit.accurate / max(limit.rate, 1e-30) for limit in limits), default=math.inf)
+    fastest_rhythm = max(problem.grid.variants, key=highest_frequency)
+    if problem.config.signals:
+        suitable = min(suitable, 1 / (SAMPLES_PER_CYCLE * highest_frequency(fastest_rhythm)))
+    worst = max(limits, key=lambda limit: (limit.is_unstable, limit.excess), default=None)
+    if worst and worst.is_unstable:
+        remedy = f"Give dt={round_down(suitable):g} or less."
+        if coupling_norm(worst.field) > _LARGEST_LIKELY_NORM and not is_lattice(worst.field):
             remedy = (
                 "Weights are in 1/s, so scale counts first: give the field normalize='spectral' and a "
                 "strength such as 100 (--normalize, --strength). If they are meant as they are, "
                 f"{remedy.lower()}"
             )
-        raise InputError(f"{finding}, at which the steps are unstable. {remedy}")
-    alpha = f"Above {accurate} the step can bias amplitudes by over 1 %."
-    return rate * dt / accurate, f"{finding}. {alpha} Give a dt of at most {accurate / rate:.3g}."
+        raise InputError(f"{worst}, at which the steps are unstable. {remedy}")
+    if worst and worst.excess > 1:
+        warn(
+            f"{worst}. Above {worst.accurate} the step can bias amplitudes by over 1 %. Give a dt of at most "
+            f"{round_down(suitable, 3):g}.",
+            AccuracyWarning,
+        )
+    # A time grid refuses steps that are too long for the signals. The fastest rhythm's advice suits them all.
+    for field, gate in sorted(pairs, key=lambda pair: pair[0] is not fastest_rhythm):
+        problem.time_grid(field, gate)
+
+
+def _step_limit(problem: Problem, field: Field, gate: Inhibition) -> _StepLimit | None:
+    """None where any step will do, or where the scheme is the user's and so can't be judged."""
+    stepping = problem.stepping
+    method = stepping.method_for(gate.kind)
+    if method.accurate_rate_times_step is None or stepping.is_exact(field, gate.kind):
+        return None
+    rates = {
+        "‖C‖": coupling_norm(field),
+        "λ": abs(field.pair.damping),
+        "2π·detuning": math.tau * np.abs(additions_of(field).hertz).max(),
+    }
+    # A built-in gate reaches g = 1. A user's may stay far below that or pass it, so the run watches it.
+    if gate.level != 0 and (built_in(gate.function) or problem.rules.bounds_gates_by_delta):
+        rates["delta"] = _largest_delta(problem, field)
+    name, rate = max(rates.items(), key=lambda item: item[1])
+    dt = problem.config.duration / stepping.step_count(field, gate.kind)
+    # A default step is refused only if the shortest default would be.
+    step = min(dt, problem.config.dt or method.shortest_default_step or dt)
+    is_unstable = rate * step >= 1 and (not method.decays_exactly or fastest_growth(field) * step >= 1)
+    if history_slots(field, dt) and rates["‖C‖"] * dt > STABLE_RATE_TIMES_STEP:
+        is_unstable = True
+    return _StepLimit(field, name, rate, dt, method.accurate_rate_times_step, is_unstable)
 
 
 def _check_values(problem: Problem) -> None:
-    limit, largest = ESCAPE_AMPLITUDE[problem.settings.dtype], problem.grid.largest["start_amplitude"]
+    config, grid = problem.config, problem.grid
+    limit, largest = ESCAPE_AMPLITUDE[config.dtype], grid.largest["start_amplitude"]
     if largest >= limit:
         raise InputError(
             f"start_amplitude must be below {limit:g}, where a member counts as escaped, got "
             f"{largest:g}. Give a smaller one."
         )
+    goes_on_timing = problem.start is not None and problem.start.dwell_times is not None
+    if config.dwell is not None and config.dwell >= config.duration and not goes_on_timing:
+        raise InputError(
+            f"dwell must be below the duration, {config.duration:g} s, got {config.dwell:g}. Shorten it."
+        )
     for gate in problem.gates:
         declared = built_in(gate.function)
         for name in set(declared.positive if declared else ()) & set(gate.parameters):
-            if problem.grid.least[name] <= 0:
-                raise InputError(
-                    f"{name} must be above 0, got {problem.grid.least[name]:g}. Give a larger value."
-                )
+            if grid.least[name] <= 0:
+                raise InputError(f"{name} must be above 0, got {grid.least[name]:g}. Give a larger value.")
 
 
 def _warn_of_idle_arguments(problem: Problem) -> None:
+    """Warn of arguments that no cell uses, which suggests that the user expects an effect that they lack."""
     if any(each.has_distances and not each.speed for each in map(additions_of, problem.grid.variants)):
         warn(
             "The field has lengths or a spacing but no speed, so it has no delays. Give speed, in m/s.",
@@ -160,7 +205,7 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
 
 def _check_stimulus(problem: Problem) -> None:
     """In the first and the last cell, compare its integral with one from three times as many points."""
-    if not (stimulus := problem.settings.stimulus):
+    if not (stimulus := problem.stimulus):
         return
     field, integrated = problem.grid.variants[0], jax.jit(partial(forcing, stimulus=stimulus.function))
     time_grid = max(
@@ -186,14 +231,12 @@ def _check_stimulus(problem: Problem) -> None:
             return
 
 
-def _warn_of_scales(problem: Problem) -> None:
-    ceiling, plastic = (
-        problem.event_set.cutoffs.ceiling,
-        [gate for gate in problem.gates if gate.level is None],
-    )
-    sizes = {"start_amplitude": problem.grid.largest["start_amplitude"]}
-    if plastic and "threshold" in problem.grid.values:
-        sizes["threshold"] = problem.grid.largest["threshold"]
+def _warn_of_ceiling(problem: Problem) -> None:
+    """Warn if members start, or are held, at an amplitude that is nearly what counts as unbounded."""
+    grid, ceiling = problem.grid, problem.config.ceiling
+    sizes = {"start_amplitude": grid.largest["start_amplitude"]}
+    if any(gate.level is None and "threshold" in gate.parameters for gate in problem.gates):
+        sizes["threshold"] = grid.largest["threshold"]
     for name, size in sizes.items():
         if size >= ceiling / 2:
             warn(
@@ -201,44 +244,59 @@ def _warn_of_scales(problem: Problem) -> None:
                 f"Raise the ceiling to {10 * size:g} or more.",
                 ResultWarning,
             )
-    if "threshold" in sizes and not problem.own_scheme and any(built_in(gate.function) for gate in plastic):
-        noise = min(_amplitude_of_noise(problem, field) for field in problem.grid.variants)
-        if 0 < sizes["threshold"] < noise / 10:
-            warn(
-                f"threshold={sizes['threshold']:g} is far below the amplitude that noise alone gives under "
-                f"the scheme {problem.settings.method.name!r}, about {noise:.2g}, so the gate is always "
-                "fully "
-                f"on. Thresholds that matter there start near {noise:.1g}.",
-                InputWarning,
-            )
 
 
-def _amplitude_of_noise(problem: Problem, field: Field) -> float:
-    """That of an uncoupled site under full inhibition."""
-    size = problem.settings.method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
-    decay = field.pair.damping + _largest_delta(problem, field)
-    return size / math.sqrt(2 * decay) if decay > 0 else 0.0
-
-
-def warn_of_cutoff(cutoff: float, options: EntropyOptions, shapes: Iterable[Shape]) -> None:
-    """Warn if mere noise would pass for a pattern, or scores so high that the cut-off is too strict."""
-    usable = [shape for shape in shapes if min(shape) >= options.m + 2]
-    if not usable:
+def _warn_of_low_thresholds(problem: Problem) -> None:
+    """Warn of a threshold that noise alone passes, as one meant for another scheme would be."""
+    grid = problem.grid
+    has_a_known_gate = any(gate.level is None and built_in(gate.function) for gate in problem.gates)
+    if "threshold" not in grid.values or problem.own_scheme or not has_a_known_gate:
         return
-    shape, endless = min(usable, key=math.prod), endless_noise_entropy(options)
-    where = f"With these entropy_options on {math.prod(shape):,} sites, noise alone scores about"
-    if cutoff == ENTROPY_CUTOFF and 2 * cutoff < _CUTOFF_SHARE * endless < math.inf:
+    cells = np.arange(grid.size)
+    values, variants = grid.values_of(cells), grid.variants_of(cells)
+    sizes = np.array([np.linalg.norm(field.pair.noise_matrix) for field in grid.variants])[variants]
+    decays = np.array([field.pair.damping for field in grid.variants])[variants] + values["delta"]
+    # The amplitude of an uncoupled site under full inhibition
+    noise = problem.stepping.method.noise_factor * sizes / np.sqrt(2 * np.where(decays > 0, decays, np.inf))
+    is_low = (values["threshold"] > 0) & (values["threshold"] < noise / 10)
+    if is_low.any():
+        worst = np.flatnonzero(is_low)[np.argmax(values["threshold"][is_low])]
         warn(
-            f"{where} {endless:.2g}, so entropy_cutoff={cutoff:g} may miss clear patterns. "
-            f"A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}.",
+            f"threshold={values['threshold'][worst]:g} is far below the amplitude that noise alone gives "
+            "under "
+            f"the scheme {problem.config.scheme!r}, about {noise[worst]:.2g}, so the gate is always fully "
+            f"on. Thresholds that matter there start near {noise[worst]:.1g}.",
+            InputWarning,
+        )
+
+
+def warn_of_cutoff(config: Config, shapes: Iterable[Shape]) -> None:
+    """Warn if mere noise on any of these shapes would pass for a pattern, or the cut-off is too strict."""
+    cutoff, options = config.entropy_cutoff, config.entropy_options
+    usable = [shape for shape in shapes if min(shape) >= options.m + 2]
+    endless = endless_noise_entropy(options)
+    if usable and cutoff == ENTROPY_CUTOFF and 2 * cutoff < _CUTOFF_SHARE * endless < math.inf:
+        warn(
+            f"With these entropy_options, noise alone scores about {endless:.2g}, so "
+            f"entropy_cutoff={cutoff:g} "
+            f"may miss clear patterns. A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}.",
             ResultWarning,
         )
-    if is_clear_of_noise(cutoff, options, shape) or (noise := noise_entropy(options, shape)).low >= cutoff:
-        return
-    fitting = min(_CUTOFF_SHARE * noise.typical, noise.low)
-    remedy = f"A cut-off that fits is {fitting:.2g}." if fitting > 0 else "Give a smaller r or more sites."
-    warn(
-        f"{where} {min(noise.typical, endless):.2g}, and can pass for a pattern under "
-        f"entropy_cutoff={cutoff:g}. {remedy}",
-        ResultWarning,
-    )
+    scores = {
+        shape: noise_entropy(options, shape)
+        for shape in usable
+        if not is_clear_of_noise(cutoff, options, shape)
+    }
+    if scores and (noise := scores[shape := min(scores, key=lambda each: scores[each].low)]).low < cutoff:
+        fitting = min(min(_CUTOFF_SHARE * each.typical, each.low) for each in scores.values())
+        remedy = (
+            f"A cut-off that fits is {round_down(fitting, 2):g}."
+            if fitting > 0
+            else "Give a smaller r or more sites."
+        )
+        warn(
+            f"With these entropy_options on {math.prod(shape):,} sites, noise alone scores about "
+            f"{min(noise.typical, endless):.2g}, and can pass for a pattern under "
+            f"entropy_cutoff={cutoff:g}. {remedy}",
+            ResultWarning,
+        )

@@ -1,32 +1,26 @@
-"""What to compute and how to judge it: a call's arguments, checked once."""
+"""What a call asks for, checked once. Nothing after this part checks a user's input."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from dataclasses import field as attribute
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from numpy.typing import NDArray
 
-from jaxfield.errors import InputError
+from jaxfield.errors import InputError, InputWarning, warn
+from jaxfield.measures.built_in import Measure
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
-from jaxfield.measures.signals import SIGNALS
+from jaxfield.measures.signals import SIGNALS, VOLTAGES
 from jaxfield.model.field import Field, additions_of, as_field, is_lattice
-from jaxfield.precision import dtype_name
-from jaxfield.problem.call import RESERVED, Arguments
-from jaxfield.problem.config import (
-    Attributes,
-    Dwell,
-    Settings,
-    checked_entropy_options,
-    checked_records,
-    checked_signals,
-    member_variables,
-)
-from jaxfield.problem.continuation import Continuation, start_of
+from jaxfield.model.gates import no_inhibition
+from jaxfield.problem.call import RESERVED, Call, Execution
+from jaxfield.problem.config import Config, member_variables
+from jaxfield.problem.design import Design, Fixed, Sequential
 from jaxfield.problem.events import (
     NETWORK_EVENTS,
-    Cutoffs,
     EventSet,
+    Vocabulary,
     check_no_clash,
     event_variables,
     named_events,
@@ -34,138 +28,174 @@ from jaxfield.problem.events import (
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.grid import Grid, is_axis, listed
 from jaxfield.problem.inhibition import Inhibition, is_gate_axis, named_gates
-from jaxfield.problem.routing import Routed, routed
-from jaxfield.problem.start import Start, checked_start, rows_given
+from jaxfield.problem.routing import Destinations, route_keywords
+from jaxfield.problem.rules import Rules
+from jaxfield.problem.start import Start, parse_start, rows_given
 from jaxfield.problem.stimulus import Stimulus
-from jaxfield.problem.time_grid import MOST_STEPS, TimeGrid
+from jaxfield.problem.time_grid import Stepping, TimeGrid
 from jaxfield.problem.user_measures import UsersMeasure, checked_measures
-from jaxfield.problem.user_scheme import UsersScheme, built_in_method
+from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.schemes.custom import CustomScheme
-from jaxfield.validation import number, short_repr, switch, whole_number
+from jaxfield.schemes.registry import METHODS
+from jaxfield.validation import short_repr, whole_number
 
-USUAL_MEMBERS = 64
+DEFAULT_MEMBERS = 64
+# Groups of a field's parameters that are relative to its own values: (those parameters, the values).
+RELATIVE_PARAMETERS = {
+    "noise": (("noise",), ("sigma_e", "sigma_i")),
+    "detuning": (("detuning_scale", "detuning_shift"), ("detuning",)),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Problem:
-    """`gates` are in the order of the grid's. `insist` lets a folder go on where it can't tell a function."""
+    """Everything that decides a result: its settings, its cells, the user's functions and the events.
 
-    settings: Settings
+    Attributes:
+        stepping: The settings and the rules, with the scheme that they name.
+        grid: The cells, each of which is one combination of a field, a gate and values of the parameters.
+        design: How many members each cell gets.
+        gates: In the order of the grid's names for them.
+        own_scheme: The user's `CustomScheme`, if there is one.
+        own_measures: The user's measures, in the form in which a folder can tell them from others.
+        measures: The same, in the form that the engine computes.
+        start: The members' first state, or None for the random one.
+        member_numbers: The numbers of the members of a continued run. Otherwise they count from 0.
+        earlier_runs: The stored attributes of the runs that it goes on from, oldest first.
+        field_factors: For each group of `RELATIVE_PARAMETERS` that has gone into a run's field, the "factors"
+            and the values that they were applied "to".
+    """
+
+    stepping: Stepping
     grid: Grid
+    design: Design
     gates: tuple[Inhibition, ...]
     own_scheme: UsersScheme | None
     own_measures: tuple[UsersMeasure, ...]
+    measures: tuple[Measure, ...]
+    stimulus: Stimulus | None
     event_set: EventSet
-    members: int
     start: Start | None
-    continuation: Continuation
-    independent_cells: bool
-    insist: bool
-    batch_size: int | None
-    progress: bool | None
+    execution: Execution
+    member_numbers: NDArray[np.int64] | None = None
+    earlier_runs: list[dict[str, Any]] = attribute(default_factory=list)
+    field_factors: dict[str, Any] = attribute(default_factory=dict)
 
     @classmethod
-    def checked(cls, arguments: Arguments, *, is_one_run: bool = False, field_axes: bool = True) -> "Problem":
-        """One run keeps its records, has no axes and may go on from an earlier run."""
-        fields = [as_field(each) for each in listed("field", arguments.field)]
-        functions, dtype = named_gates(arguments.inhibition), dtype_name(arguments.dtype)
-        keywords = routed(arguments, functions, fields if field_axes else [])
-        threshold = {} if arguments.threshold is None else {"threshold": arguments.threshold}
-        gate_values = threshold | dict(sorted(keywords.for_gates.items()))
+    def from_call(
+        cls,
+        call: Call,
+        *,
+        defaults: Config = Config(),  # noqa: B008 - it is frozen
+        design: Design | None = None,
+        is_one_run: bool = False,
+        has_field_parameters: bool = True,
+    ) -> "Problem":
+        """Check a call's arguments, and trace the user's functions.
+
+        Args:
+            defaults: The settings that hold unless the call gives others.
+            design: By default it follows from the call's `members` and `ci_width`.
+            is_one_run: Whether the call is for a single cell, whose measures are kept over time.
+            has_field_parameters: Whether its keywords may change the field.
+        """
+        fields = [as_field(each) for each in listed("field", call.get("field"))]
+        functions = named_gates(call.arguments.get("inhibition", no_inhibition))
+        sent = route_keywords(call, functions, fields if has_field_parameters else [])
+        config = defaults.with_arguments(sent.run)
+        if VOLTAGES in config.signals and not is_one_run:
+            raise InputError(
+                "The signal 'voltages' is a trajectory, which only simulate keeps. Leave it out."
+            )
+
+        gate_values = _gate_values(sent)
         gates = [Inhibition.checked(gate, name, gate_values) for name, gate in functions.items()]
-        grid = _grid(arguments, fields, gates, gate_values, keywords)
+        grid = _make_grid(sent, fields, gates)
+        field_factors = {}
         if is_one_run:
-            grid = _single_cell(grid)
+            grid, field_factors = _single_cell(grid), _factors_on_the_field(grid)
         shapes = shapes_of(grid)
-        gates = [gate.traced(shapes, dtype) for gate in gates]
+        gates = [gate.traced(shapes, config.dtype) for gate in gates]
 
-        scheme = arguments.scheme
-        own_scheme = (
-            UsersScheme.checked(scheme, keywords.for_scheme) if isinstance(scheme, CustomScheme) else None
-        )
-        own_measures = checked_measures(keywords.for_run.get("measures"), gates, own_scheme)
-        cutoffs = Cutoffs.checked(arguments.entropy_cutoff, arguments.ceiling)
-        duration, dwell = number("duration", arguments.duration, above=0), keywords.for_run.get("dwell")
-        records, stimulus = checked_records(arguments.records), keywords.for_run.get("stimulus")
-        settings = Settings(
-            method=own_scheme.method(shapes, dtype) if own_scheme else built_in_method(scheme),
-            duration=duration,
-            dt=None if arguments.dt is None else number("dt", arguments.dt, above=0),
-            dtype=dtype,
-            seed=whole_number("seed", arguments.seed, at_least=0, at_most=2**63 - 1),
-            records=records,
-            steps_meet_records=is_one_run,
-            kept_records=records if is_one_run else None,
-            entropy=checked_entropy_options(arguments.entropy_options),
-            measures=tuple(measure.traced(shapes, dtype) for measure in own_measures),
-            dwell=None if dwell is None else Dwell.checked(dwell, duration, cutoffs.entropy_cutoff),
-            stimulus=None if stimulus is None else Stimulus.checked(stimulus, keywords.for_stimulus, shapes),
-            signals=checked_signals(keywords.for_run.get("signals"), is_one_run=is_one_run),
-        )
-        _check_scheme_takes(settings, grid)
-        numbers = event_numbers(settings.attributes(gates), grid)
-        usual_events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
-        event_set = EventSet.checked(
-            cutoffs, usual_events | named_events(keywords.for_run.get("events")), numbers
-        )
-        _check_names(settings, grid, event_set)
+        own_scheme, stimulus = None, None
+        if isinstance(scheme := sent.run.get("scheme"), CustomScheme):
+            own_scheme = UsersScheme.checked(scheme, sent.scheme)
+        method = own_scheme.method(shapes, config.dtype) if own_scheme else METHODS[config.scheme]
+        own_measures = checked_measures(sent.run.get("measures"), gates, own_scheme)
+        measures = tuple(measure.traced(shapes, config.dtype) for measure in own_measures)
+        if sent.run.get("stimulus") is not None:
+            stimulus = Stimulus.checked(sent.run["stimulus"], sent.stimulus, shapes)
+            method.check_takes(["stimulus"])
+        method.check_takes(sorted({name for field in grid.variants for name in additions_of(field).in_use}))
 
-        usual_members = rows_given(arguments.start, shapes[0]) or USUAL_MEMBERS
-        members = whole_number(
-            "members", usual_members if arguments.members is None else arguments.members, at_least=1
+        events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
+        vocabulary = event_vocabulary(config, [measure.name for measure in measures], grid)
+        event_set = EventSet.parse(events | named_events(sent.run.get("events")), vocabulary)
+        _check_names(config, measures, event_set, grid)
+
+        design = design or _default_design(sent.run, shapes[0])
+        start = None
+        if "start" in sent.run:
+            start = parse_start(sent.run["start"], shapes, design.start_rows, config.dtype)
+            if start.amplitude is not None:
+                check_no_start_amplitude(grid)
+        stepping = Stepping(
+            config=config,
+            method=method,
+            has_stimulus=stimulus is not None,
+            meets_records=is_one_run,
+            kept_records=config.records if is_one_run else None,
         )
-        start, continuation = None, Continuation()
-        if is_one_run and isinstance(arguments.start, xr.Dataset):
-            start = start_of(arguments.start, settings, gates[0], grid, members)
-            continuation = Continuation.of(arguments.start)
-        elif arguments.start is not None:
-            start = checked_start(arguments.start, shapes, members, dtype)
-        if start and start.amplitude is not None and grid.values["start_amplitude"] != (0,):
-            raise InputError("start and start_amplitude both set the first state. Give one of them.")
-        batch_size, progress = arguments.batch_size, arguments.progress
         return cls(
-            settings=settings,
+            stepping=stepping,
             grid=grid,
+            design=design,
             gates=tuple(gates),
             own_scheme=own_scheme,
             own_measures=own_measures,
+            measures=measures,
+            stimulus=stimulus,
             event_set=event_set,
-            members=members,
             start=start,
-            continuation=continuation,
-            independent_cells=switch("independent_cells", arguments.independent_cells),
-            insist=switch("insist", keywords.for_run.get("insist", False)),
-            batch_size=None if batch_size is None else whole_number("batch_size", batch_size, at_least=1),
-            progress=None if progress is None else switch("progress", progress),
+            execution=Execution.from_arguments(sent.run),
+            field_factors=field_factors,
         )
 
-    def under(self, rules: int) -> "Problem":
-        """The same job under the rules of an older folder."""
-        event_set = self.event_set if rules > 1 else self.event_set.without_network_events()
-        return replace(self, settings=self.settings.under(rules), event_set=event_set)
+    @property
+    def config(self) -> Config:
+        """The settings that all the cells share."""
+        return self.stepping.config
+
+    @property
+    def rules(self) -> Rules:
+        """The rules under which the members are computed."""
+        return self.stepping.rules
+
+    def with_stepping(self, **changes: Any) -> "Problem":
+        """The same problem, with other values for these fields of its `stepping`."""
+        return replace(self, stepping=replace(self.stepping, **changes))
+
+    def under(self, rules: Rules) -> "Problem":
+        """The same problem under the rules of an older result."""
+        entropy = replace(self.config.entropy_options, knows_synchrony=rules.entropy_knows_synchrony)
+        config = replace(self.config, entropy_options=entropy)
+        if rules.cartesian_is_explicit and config.scheme == "cartesian-explicit":
+            config = replace(config, scheme="cartesian")
+        event_set = self.event_set if rules.has_network_events else self.event_set.without_network_events()
+        return replace(self.with_stepping(config=config, rules=rules), event_set=event_set)
 
     def time_grid(self, field: Field, gate: Inhibition) -> TimeGrid:
-        """The steps for this field and gate, after those of any earlier run."""
-        time_grid, earlier = self.settings.time_grid(field, gate), self.continuation
-        if earlier.first_step + time_grid.steps > MOST_STEPS:
-            raise InputError(
-                f"With start's, the steps would pass the limit of {MOST_STEPS:,}. Shorten duration."
-            )
-        return replace(time_grid, first_step=earlier.first_step, start_time=earlier.start_time)
+        """The steps of the cells that have this field and gate."""
+        return self.stepping.time_grid(field, gate.kind)
 
-    def member_numbers(self, places: NDArray) -> NDArray:
-        """The numbers, and so the noise, of the members at these places."""
-        numbers = self.continuation.member_numbers
-        return places if numbers is None else numbers[places]
-
-    def attributes(self) -> Attributes:
-        """The settings as a result records them."""
-        return self.settings.attributes(self.gates)
+    def numbers_of_members(self, indices: NDArray) -> NDArray:
+        """The numbers, which select the noise, of the members at these indices."""
+        return indices if self.member_numbers is None else self.member_numbers[indices]
 
 
-def event_numbers(settings: Attributes, grid: Grid) -> list[str]:
-    """The names that an event may compare: a member's numbers and its cell's."""
-    return [*member_variables(settings), *grid.values_of(np.array([0]))]
+def event_vocabulary(config: Config, measures: Sequence[str], grid: Grid) -> Vocabulary:
+    """What an event may compare, in a result that has these settings, measures of the user's, and cells."""
+    return Vocabulary.of(config, member_variables(config, measures), grid.values_of(np.array([0])))
 
 
 def shapes_of(grid: Grid) -> list[Shape]:
@@ -173,54 +203,74 @@ def shapes_of(grid: Grid) -> list[Shape]:
     return sorted({field.shape for field in grid.variants})
 
 
-def _grid(
-    arguments: Arguments,
-    fields: list[Field],
-    gates: list[Inhibition],
-    gate_values: dict[str, object],
-    keywords: Routed,
-) -> Grid:
-    if "threshold" in gate_values and not any("threshold" in gate.parameters for gate in gates):
+def check_no_start_amplitude(grid: Grid) -> None:
+    """Refuse a `start_amplitude`, which can have no effect where `start` gives the amplitudes."""
+    if grid.values["start_amplitude"] != (0,):
+        raise InputError("start and start_amplitude both set the first state. Give one of them.")
+
+
+def _default_design(arguments: Mapping[str, Any], shape: Shape) -> Design:
+    usual = rows_given(arguments.get("start"), shape) or DEFAULT_MEMBERS
+    members = whole_number("members", arguments.get("members", usual), at_least=1)
+    if "ci_width" in arguments:
+        return Sequential.from_arguments(members, arguments["ci_width"])
+    return Fixed(members)
+
+
+def _gate_values(sent: Destinations) -> dict[str, Any]:
+    """The gates' parameters, with the threshold first."""
+    threshold = {"threshold": sent.run["threshold"]} if "threshold" in sent.run else {}
+    return threshold | dict(sorted(sent.gates.items()))
+
+
+def _make_grid(sent: Destinations, fields: list[Field], gates: list[Inhibition]) -> Grid:
+    if "threshold" in sent.run and not any("threshold" in gate.parameters for gate in gates):
         raise InputError(
             f"Unknown argument 'threshold': the gate {gates[0].name!r} doesn't take it. Leave it out."
         )
-    values = (
-        _strength(arguments, gates)
-        | gate_values
-        | keywords.for_scheme
-        | keywords.for_stimulus
-        | keywords.for_fields
-    )
-    for name, parameter in keywords.field_parameters.items():
-        if parameter == "detuning" and len(listed(name, values[name])) in {
-            field.sites for field in fields
-        } - {1}:
-            raise InputError(
-                f"{name} has a value for each site, but here each value would be a field of its own. Give "
-                "field.replace(detuning=…) as the field, and sweep its detuning_scale."
-            )
-    values["start_amplitude"] = arguments.start_amplitude
-    leading = {"field": is_axis(arguments.field), "inhibition": is_gate_axis(arguments.inhibition)}
-    axes = [name for name, is_several in leading.items() if is_several]
-    return Grid.checked(fields, [gate.name for gate in gates], axes, values, keywords.field_parameters)
+    values = _inhibition_strength(sent.run, gates) | _gate_values(sent) | sent.scheme | sent.stimulus
+    values |= sent.fields | {"start_amplitude": sent.run.get("start_amplitude", 0.0)}
+    for name, parameter in sent.field_parameters.items():
+        if parameter == "detuning":
+            _check_detuning_axis(name, values[name], fields)
+    leading_axes = []
+    if is_axis(sent.run["field"]):
+        leading_axes.append("field")
+    if is_gate_axis(sent.run.get("inhibition")):
+        leading_axes.append("inhibition")
+    return Grid.checked(fields, [gate.name for gate in gates], leading_axes, values, sent.field_parameters)
 
 
-def _strength(arguments: Arguments, gates: list[Inhibition]) -> dict[str, Any]:
-    """Whichever of δ and Λ* was given."""
-    if arguments.delta is not None and arguments.bound is not None:
+def _check_detuning_axis(name: str, values: object, fields: list[Field]) -> None:
+    """Each value of the keyword `detuning` is one for all the sites, and replaces the field's own."""
+    count = len(listed(name, values))
+    if count > 1 and any(field.sites == count for field in fields):
         raise InputError(
-            f"delta={short_repr(arguments.delta)} and bound={short_repr(arguments.bound)} both set the "
-            "inhibition's "
-            "strength (delta = growth rate − bound). Give one of them."
+            f"{name} has a value for each site, but here each value would be a field of its own. Give "
+            "field.replace(detuning=…) as the field, and sweep its detuning_scale."
         )
-    if arguments.bound is not None:
-        return {"bound": arguments.bound}
-    if arguments.delta is None and (acting := next((gate for gate in gates if gate.level != 0), None)):
+    if detuned := next((field for field in fields if additions_of(field).hertz.ndim), None):
+        warn(
+            f"{name} replaces the detuning that each site of the field {detuned.name!r} has of its own. To "
+            "add to it, give detuning_shift.",
+            InputWarning,
+        )
+
+
+def _inhibition_strength(arguments: Mapping[str, Any], gates: list[Inhibition]) -> dict[str, Any]:
+    """Whichever of δ and Λ* was given, under its name."""
+    given = {name: arguments[name] for name in ("delta", "bound") if name in arguments}
+    if len(given) > 1:
+        raise InputError(
+            f"delta={short_repr(given['delta'])} and bound={short_repr(given['bound'])} both set the "
+            "inhibition's strength (delta = growth rate − bound). Give one of them."
+        )
+    if not given and (acting := next((gate for gate in gates if gate.level != 0), None)):
         raise InputError(
             f"The inhibition {acting.name!r} needs a strength, got neither delta nor bound. "
             "Give delta, in 1/s, or bound, the growth rate left under full inhibition."
         )
-    return {"delta": 0.0 if arguments.delta is None else arguments.delta}
+    return given or {"delta": 0.0}
 
 
 def _single_cell(grid: Grid) -> Grid:
@@ -231,25 +281,29 @@ def _single_cell(grid: Grid) -> Grid:
     return Grid(grid.variants, grid.gates, values, (), {})
 
 
-def _check_scheme_takes(settings: Settings, grid: Grid) -> None:
-    added = {name for field in grid.variants for name in additions_of(field).in_use}
-    settings.method.check_takes([*["stimulus"] * bool(settings.stimulus), *sorted(added)])
+def _factors_on_the_field(grid: Grid) -> dict[str, Any]:
+    """`Problem.field_factors`, for a grid of one cell."""
+    changes: dict[str, Any] = {name: grid.values[key][0] for key, name in grid.field_parameters.items()}
+    field = grid.fields[0]
+    before = asdict(field.pair) | {"detuning": additions_of(field).hertz.tolist()} | changes
+    record = {}
+    for group, (factors, targets) in RELATIVE_PARAMETERS.items():
+        if given := {name: changes[name] for name in factors if name in changes}:
+            record[group] = {"factors": given, "to": {name: before[name] for name in targets}}
+    return record
 
 
-def _check_names(settings: Settings, grid: Grid, event_set: EventSet) -> None:
-    """Refuse a measure or an event whose variables would replace others."""
-    new = [
-        (name, f"The measure {measure.name!r}")
-        for measure in settings.measures
-        for name in (measure.name, *(summary.name for summary in measure.summaries))
-    ]
-    new += [
-        (name, f"The event {event.name!r}")
-        for event in event_set.own_events
-        for name in event_variables(event.name)
-    ]
-    of_signals = [summary.name for signal in SIGNALS.values() for summary in signal.summaries]
-    new += [(name, "signals") for name in (*OF_SIGNALS, *of_signals) if settings.signals]
-    check_no_clash(new, {*QUANTITIES.keys() - {*OF_SIGNALS}, *CLOSED_TO_GATES, *RESERVED, *grid.values})
-    if settings.dwell:
+def _check_names(config: Config, measures: Iterable[Measure], event_set: EventSet, grid: Grid) -> None:
+    """Refuse a measure, an event, a signal or a dwell whose variables would replace others in the result."""
+    added = []
+    for measure in measures:
+        names = [measure.name, *(summary.name for summary in measure.summaries)]
+        added += [(name, f"The measure {measure.name!r}") for name in names]
+    for event in event_set.own_events:
+        added += [(name, f"The event {event.name!r}") for name in event_variables(event.name)]
+    if config.signals:
+        summaries = [summary.name for signal in SIGNALS.values() for summary in signal.summaries]
+        added += [(name, "signals") for name in (*OF_SIGNALS, *summaries)]
+    check_no_clash(added, {*QUANTITIES.keys() - {*OF_SIGNALS}, *CLOSED_TO_GATES, *RESERVED, *grid.values})
+    if config.dwell is not None:
         check_no_clash([("formed_at", "dwell"), ("lost_at", "dwell")], grid.values)

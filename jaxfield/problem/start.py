@@ -1,41 +1,52 @@
-"""A first state that is given as arrays, in place of the random one."""
+"""A first state that is given in place of the random one."""
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.problem.config import ESCAPE_AMPLITUDE
+from jaxfield.measures.outcomes import ESCAPE_AMPLITUDE
 from jaxfield.problem.functions import Shape
 from jaxfield.validation import choice, refuse_masked, short_repr
 
 
-class Start(NamedTuple):
-    """Each array has a row for each member, or one row for all. What is None is as in any other run.
+@dataclass(frozen=True)
+class Start:
+    """The members' first state. Each array has a row for each member, or one row for all of them.
+
+    What is None starts as in any other run. A user gives only the first two, and the others come from a run
+    that is continued.
 
     Attributes:
-        escaped: Whether a member is frozen from the start.
-        memory: The gate's, flattened.
-        scheme_state: The scheme's own numbers, flattened. They restore a member to the last bit.
+        amplitude: Z at each site.
+        phase: θ at each site, in radians.
+        escape_time: When a member was frozen, which it then stays, or NaN.
+        memory: The gate's memory, flattened.
+        scheme_state: The scheme's own variables, flattened. They restore a member to the last bit.
         history: What the delays still have to deliver, flattened.
-        rounding: How far, relative to their size, those may be from the amplitude and phase that they
-            are saved with. Beyond it the user has edited these, and these count.
+        dwell_times: Four columns: `formed_at`, `lost_at`, the last entropy, and the seconds for which it has
+            been on that side of the cut-off.
+        saved_dtype: The precision of the run that saved these.
     """
 
     amplitude: NDArray | None = None
     phase: NDArray | None = None
-    escaped: NDArray | None = None
+    escape_time: NDArray | None = None
     memory: NDArray | None = None
     scheme_state: NDArray | None = None
-    rounding: NDArray | None = None
     history: NDArray | None = None
+    dwell_times: NDArray | None = None
+    saved_dtype: str | None = None
 
-    def of_members(self, places: NDArray) -> "Start":
-        """A row for each of the members at these places."""
-        return Start(*(None if rows is None else rows[np.minimum(places, len(rows) - 1)] for rows in self))
+    def of_members(self, indices: NDArray) -> "Start":
+        """A row for each of these members. An index beyond the last row gets that row."""
+        arrays = {name: rows for name, rows in vars(self).items() if isinstance(rows, np.ndarray)}
+        return replace(self, **{name: x[np.minimum(indices, len(x) - 1)] for name, x in arrays.items()})
 
     @property
     def arrays(self) -> dict[str, NDArray]:
@@ -45,7 +56,7 @@ class Start(NamedTuple):
 
     @property
     def checksum(self) -> str:
-        """Taken in float32, so that arrays computed again on another machine count as the same."""
+        """A checksum of `arrays` in float32, so that the same arrays from another machine count as equal."""
         digest = hashlib.sha256()
         for name, rows in self.arrays.items():
             with np.errstate(over="ignore"):
@@ -54,16 +65,19 @@ class Start(NamedTuple):
 
 
 def rows_given(start: object, shape: Shape) -> int | None:
-    """The number of members that a dict of arrays is for, if it says."""
-    for value in start.values() if isinstance(start, Mapping) and not hasattr(start, "attrs") else ():
-        if len(held := _array("start", value).shape) > 1 and held != shape and held[0] > 1:
-            return held[0]
+    """The number of members for which the argument `start` has rows, or None if it doesn't say."""
+    if not isinstance(start, Mapping) or isinstance(start, xr.Dataset):
+        return None
+    for value in start.values():
+        given = _finite_array("start", value).shape
+        if len(given) > 1 and given != shape and given[0] > 1:
+            return given[0]
     return None
 
 
-def checked_start(start: object, shapes: Sequence[Shape], members: int, dtype: str) -> Start:
-    """From a dict with "amplitude", "phase" or both."""
-    if hasattr(start, "attrs"):
+def parse_start(start: object, shapes: Sequence[Shape], members: int, dtype: str) -> Start:
+    """Check the argument `start`, a dict with "amplitude", "phase" or both, against the fields' shapes."""
+    if isinstance(start, xr.Dataset):
         raise InputError(
             "Only simulate goes on from a run. To start each cell from where a run ended, give "
             "start={'amplitude': run['final_amplitude'], 'phase': run['final_phase']}."
@@ -75,25 +89,23 @@ def checked_start(start: object, shapes: Sequence[Shape], members: int, dtype: s
         )
     if len(shapes) > 1:
         raise InputError("start needs fields of one shape, and these have several. Sweep each in turn.")
-    rows = {
-        choice("key of start", name, ["amplitude", "phase"]): _rows(
-            f"start[{name!r}]", value, shapes[0], members
-        )
-        for name, value in start.items()
-    }
+    rows = {}
+    for name, value in start.items():
+        key = choice("key of start", name, ["amplitude", "phase"])
+        rows[key] = _as_rows(f"start[{name!r}]", value, shapes[0], members)
     limit = ESCAPE_AMPLITUDE[dtype]
     if "amplitude" in rows and not 0 <= rows["amplitude"].min() <= rows["amplitude"].max() < limit:
         raise InputError(
             f"start['amplitude'] must be from 0 to below {limit:g}, got {rows['amplitude'].min():g} to "
             f"{rows['amplitude'].max():g}. For a negative value, give its size and add π to the phase."
         )
-    return Start(**rows)
+    return Start(rows.get("amplitude"), rows.get("phase"))
 
 
-def _array(name: str, value: object) -> NDArray:
+def _finite_array(name: str, value: object) -> NDArray[np.float64]:
     refuse_masked(name, value)
-    if "member" in getattr(value, "dims", ()):
-        value = value.transpose("member", ...)  # type: ignore[attr-defined]
+    if isinstance(value, xr.DataArray | xr.Variable) and "member" in value.dims:
+        value = value.transpose("member", ...)
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -105,8 +117,9 @@ def _array(name: str, value: object) -> NDArray:
     return array.astype(float)
 
 
-def _rows(name: str, value: object, shape: Shape, members: int) -> NDArray:
-    array, sites = _array(name, value), int(np.prod(shape))
+def _as_rows(name: str, value: object, shape: Shape, members: int) -> NDArray[np.float64]:
+    """The value with the axes (member, site), or (1, site) if all the members share it."""
+    array, sites = _finite_array(name, value), math.prod(shape)
     if array.shape in ((), (sites,), shape):
         return np.broadcast_to(array.ravel(), (1, sites))
     if array.shape[0] in (1, members) and array.shape[1:] in ((sites,), shape):

@@ -1,9 +1,10 @@
-"""The steps of a run, and those at which it is checked, judged and recorded."""
+"""How a run is cut into steps, and the steps at which it is checked for escapes, judged and recorded."""
 
 import heapq
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import StrEnum
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -11,15 +12,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.measures.signals import Sampling
+from jaxfield.measures.signals import LONGEST_INTERVAL, Sampling
+from jaxfield.model.field import Field, additions_of, fastest_growth
+from jaxfield.model.gates import static
+from jaxfield.problem.config import Config
+from jaxfield.problem.rules import CURRENT_RULES, Rules
+from jaxfield.schemes.base import Method
+from jaxfield.schemes.cartesian_explicit import is_exact
 
 MOST_STEPS = 2**31 - 1
 # Members are judged at this many times after the start, however many are recorded.
 JUDGED_TIMES = 100
+# Between two checks a member grows by at most e to this power, so that it is frozen before it overflows.
+_GROWTH_BETWEEN_CHECKS = 5.0
+_MOST_STEPS_BETWEEN_CHECKS = 50
+# With this many exact steps, each judged time is met within 1/4000 of the run.
+_FINE_EXACT_STEPS = 2000
 
 
 class Segment(NamedTuple):
-    """A stretch of steps, and whether it ends with a check for escapes and with a record."""
+    """The steps from `first` to `last`, and whether they end with a check for escapes and with a record."""
 
     first: int
     last: int
@@ -29,7 +41,15 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TimeGrid:
-    """`steps` equal steps over `duration`. It is judged and recorded at the start and so many times after."""
+    """A run of `duration` seconds in `steps` equal steps, which are counted from the run's own start.
+
+    Attributes:
+        judged_times: At how many evenly spaced times after the start the members are judged.
+        records: At how many such times a run keeps its measures.
+        sampling: When every site is read for the signals, or None if there are none.
+        first_step: The steps that earlier runs took, if this one goes on from them. They select the noise.
+        start_time: The time at which those ended, in seconds.
+    """
 
     duration: float
     steps: int
@@ -42,18 +62,20 @@ class TimeGrid:
 
     @property
     def dt(self) -> float:
+        """The length of a step, in seconds."""
         return self.duration / self.steps
 
-    def _evenly(self, times: int) -> NDArray[np.int64]:
+    def _nearest_steps(self, times: int) -> NDArray[np.int64]:
+        """The start, and the steps nearest to so many evenly spaced times after it."""
         return (np.arange(times + 1) * self.steps + times // 2) // times
 
     def recorded_steps(self) -> NDArray[np.int64]:
         """The steps that a run keeps."""
-        return self._evenly(self.records)
+        return self._nearest_steps(self.records)
 
     def judged_steps(self) -> NDArray[np.int64]:
         """The steps from which a member's outcome follows."""
-        return self._evenly(self.judged_times)
+        return self._nearest_steps(self.judged_times)
 
     def late_steps(self) -> NDArray[np.int64]:
         """The judged steps in the last fifth of the run."""
@@ -65,7 +87,10 @@ class TimeGrid:
         return self.start_time + steps / self.steps * self.duration
 
     def segments(self, measured: NDArray[np.int64]) -> Iterator[Segment]:
-        """The stretches between the checks and the steps to be measured, which never move a check."""
+        """Cut the run at each check and at each of the `measured` steps.
+
+        The checks don't depend on what is measured, so a member escapes alike in a run and in a sweep.
+        """
         checks = ((step, True) for step in self._checked_steps())
         records = ((step, False) for step in measured.tolist())
         reached = 0
@@ -80,8 +105,124 @@ class TimeGrid:
             yield later
 
 
+class GateKind(StrEnum):
+    """What a gate's g depends on, which decides how it can be stepped."""
+
+    CONSTANT = "constant"  # nothing, so the model is linear
+    AMPLITUDE = "amplitude"  # the amplitudes alone, so a step can solve for it
+    HISTORY = "history"  # a memory or the time, so it needs an explicit step
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stepping:
+    """Chooses the steps of a cell from its field and its kind of gate.
+
+    They never depend on δ or on any other cell, so a cell gives the same members in any sweep.
+
+    Attributes:
+        method: What the scheme declares about itself.
+        has_stimulus: Whether the field is driven, which rules out exact steps.
+        meets_records: Whether the steps must fall on `config.records` even times, as they must in a run.
+        kept_records: How many times to keep, or None in a sweep. A replay may keep more than its sweep met.
+        first_step: As in `TimeGrid`, like `start_time`.
+    """
+
+    config: Config
+    method: Method
+    rules: Rules = CURRENT_RULES
+    has_stimulus: bool = False
+    meets_records: bool = False
+    kept_records: int | None = None
+    first_step: int = 0
+    start_time: float = 0.0
+
+    def method_for(self, gate: GateKind) -> Method:
+        """The method that steps this kind of gate."""
+        needs_explicit_step = gate is GateKind.HISTORY or self.rules.cartesian_is_explicit
+        if needs_explicit_step and self.method.explicit_form:
+            return self.method.explicit_form
+        return self.method
+
+    def may_be_exact(self, gate: GateKind) -> bool:
+        """Whether this kind of gate is stepped exactly on a plain ring or torus."""
+        return gate is GateKind.CONSTANT and self.method.build_exact is not None and not self.has_stimulus
+
+    def is_exact(self, field: Field, gate: GateKind) -> bool:
+        """Whether the cell jumps from one judged time to the next by the model's exact transition."""
+        return self.may_be_exact(gate) and is_exact(field, static)
+
+    def longest_step(self, gate: GateKind) -> float:
+        """The `dt` that gives this gate's steps, where they aren't exact."""
+        method, duration = self.method_for(gate), self.config.duration
+        if self.config.dt is None and method.shortest_default_step:
+            steps = steps_meeting(
+                duration, method.default_step, method.shortest_default_step, self._records_to_meet
+            )
+            return duration / steps
+        return self.config.dt or method.default_step
+
+    def nominal_step(self, gate: GateKind) -> float | None:
+        """The step that a folder records for this gate, whatever its fields, or None if it may be exact."""
+        return None if self.config.dt is None and self.may_be_exact(gate) else self.longest_step(gate)
+
+    def step_count(self, field: Field, gate: GateKind) -> int:
+        """The number of steps in the cell's run."""
+        config = self.config
+        if not self.is_exact(field, gate):
+            return steps_of(config.duration, self.longest_step(gate))
+        longest = min(config.dt or math.inf, _time_between_checks(field))
+        if config.signals:
+            longest = min(longest, LONGEST_INTERVAL)
+        # This many steps meet each recorded time, and each judged time or nearly.
+        records = self._records_to_meet
+        multiple = min(
+            math.lcm(self._judged_times, records), records * math.ceil(_FINE_EXACT_STEPS / records)
+        )
+        return steps_of(config.duration, longest, multiple)
+
+    def time_grid(self, field: Field, gate: GateKind) -> TimeGrid:
+        """The steps of a cell that has this field and this kind of gate."""
+        duration, steps = self.config.duration, self.step_count(field, gate)
+        if self.first_step + steps > MOST_STEPS:
+            raise InputError(
+                f"With start's, the steps would pass the limit of {MOST_STEPS:,}. Shorten duration."
+            )
+        most_between_checks = min(_MOST_STEPS_BETWEEN_CHECKS, math.ceil(steps / self._judged_times))
+        between_checks = np.clip(_time_between_checks(field) * steps / duration, 1, most_between_checks)
+        sampling = None
+        if self.config.signals:
+            sampling = Sampling.of(steps, duration / steps, highest_frequency(field))
+        return TimeGrid(
+            duration=duration,
+            steps=steps,
+            judged_times=min(self._judged_times, steps),
+            records=min(self.kept_records or self._records_to_meet, steps),
+            steps_between_checks=int(between_checks),
+            sampling=sampling,
+            first_step=self.first_step,
+            start_time=self.start_time,
+        )
+
+    @property
+    def _judged_times(self) -> int:
+        return self.config.records if self.rules.judge_at_records else JUDGED_TIMES
+
+    @property
+    def _records_to_meet(self) -> int:
+        return self.config.records if self.meets_records else self._judged_times
+
+
+def _time_between_checks(field: Field) -> float:
+    return _GROWTH_BETWEEN_CHECKS / max(fastest_growth(field), 1e-30)
+
+
+def highest_frequency(field: Field) -> float:
+    """The frequency of the field's fastest site, in Hz, or 1 if that is more."""
+    return float(np.abs(field.pair.frequency + additions_of(field).hertz).max(initial=1))
+
+
 def steps_of(duration: float, longest: float, multiple: int = 1) -> int:
-    """The least multiple of `multiple` at which no step is longer than `longest`."""
+    """The fewest steps, in a multiple of `multiple`, of which none is longer than `longest` seconds."""
     if (needed := duration / longest) + multiple > MOST_STEPS:
         raise InputError(
             f"duration={duration:g} needs {needed:.3g} steps, and the limit is {MOST_STEPS:,}. "
@@ -91,7 +232,10 @@ def steps_of(duration: float, longest: float, multiple: int = 1) -> int:
 
 
 def steps_meeting(duration: float, longest: float, shortest: float, records: int) -> int:
-    """The fewest steps, of at most `longest`, that meet the judged and recorded times of `shortest`."""
+    """The fewest steps, of at most `longest` seconds, that meet each judged and recorded time.
+
+    If even steps of `shortest` seconds would miss some of those times, it is their number.
+    """
     finest = steps_of(duration, min(longest, shortest))
     times = math.lcm(JUDGED_TIMES, records)
     return finest if finest % times else steps_of(duration, longest, times)

@@ -42,6 +42,15 @@ def built_in_method(scheme: object) -> Method:
     ]
 
 
+def scheme_name(scheme: object) -> str:
+    """The name that results give the argument `scheme`."""
+    if not isinstance(scheme, CustomScheme):
+        return built_in_method(scheme).name
+    # A result that named a built-in scheme would go on, or be replayed, as that one.
+    name = name_of(scheme.step)
+    return f"custom {name}" if name.lower() in METHODS else name
+
+
 def keywords_of_scheme(scheme: object) -> Keywords:
     """The parameters that a scheme's step names."""
     return Keywords.of(scheme.step, inputs=3) if isinstance(scheme, CustomScheme) else Keywords()
@@ -58,12 +67,11 @@ class UsersScheme:
     @classmethod
     def checked(cls, scheme: CustomScheme, given: Collection[str]) -> "UsersScheme":
         """The scheme with these parameters, if its step needs no others."""
-        name = name_of(scheme.step)
+        name = scheme_name(scheme)
         for parameter in keywords_of_scheme(scheme).required:
             if parameter not in given:
                 raise InputError(f"The scheme {name!r} needs {parameter}, got none. Give it a value.")
-        # A result that named a built-in scheme would go on, or be replayed, as that one.
-        return cls(scheme, f"custom {name}" if name.lower() in METHODS else name, tuple(given))
+        return cls(scheme, name, tuple(given))
 
     def method(self, shapes: Iterable[Shape], dtype: str) -> Method:
         """What the scheme declares. JAX must be able to trace it on fields of these shapes."""

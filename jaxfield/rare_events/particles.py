@@ -17,7 +17,7 @@ from scipy.special import logsumexp, softmax
 from jaxfield.engine import program
 from jaxfield.engine.compiling import call
 from jaxfield.engine.stepper import Control, Stepper
-from jaxfield.engine.summaries import outcomes
+from jaxfield.engine.summaries import summarize
 from jaxfield.engine.tasks import Arrays, BatchTask
 from jaxfield.rare_events.spec import Score
 
@@ -136,7 +136,7 @@ def evolved(
         }
         for kept in zip(*history, strict=True)
     )
-    numbers = outcomes(block, {name: x[None] for name, x in series.items()}, stepper.batch)
+    numbers = summarize(block, {name: x[None] for name, x in series.items()}, stepper.batch)
     return Populations(
         numbers={name: x[0].reshape(-1, size) for name, x in numbers.items() if x.ndim == 2},
         log_weights=(log_weights - potential).reshape(-1, size),

@@ -64,7 +64,7 @@ class PopulationTask:
         members = count * self.rarity.members
         block = replace(
             self.block,
-            settings=replace(self.block.settings, measures=(*self.block.settings.measures, _POWER)),
+            measures=(*self.block.measures, _POWER),
             shape=BatchShape(1, members),
             member_numbers=first_member + np.arange(members),
             start=self.block.start.of_members(np.zeros(members, int)),
@@ -81,7 +81,7 @@ class PopulationTask:
 
 @compute.register
 def _compute(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
-    with computing_in(task.block.settings.dtype), jax.default_device(device):
+    with computing_in(task.block.config.dtype), jax.default_device(device):
         return _estimates(task, device, control) if task.tilts else _pilots(task, device, control)
 
 
@@ -184,7 +184,7 @@ def _estimates(task: PopulationTask, device: jax.Device, control: Control) -> Co
             successes.shape[1], p=softmax(log_weights[0])
         )
         frames = {name: x[member % size][None] for name, x in ended[member // size].frames.items()}
-    dtype = task.block.settings.dtype
+    dtype = task.block.config.dtype
     return Computed(
         {name: x[None].astype(dtype) for name, x in arrays.items()},
         frames,

@@ -1,7 +1,6 @@
 """The populations of a rare event as a labelled result."""
 
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
@@ -9,9 +8,11 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import ResultWarning, warn
 from jaxfield.measures.quantities import PROBABILITIES, with_interval
+from jaxfield.problem.design import Particles
 from jaxfield.rare_events.estimates import Tail, halves_agree, looks_up_to, skewed_interval
 from jaxfield.results import labels
 from jaxfield.results.diagnostics import warn_of_hard_gates
+from jaxfield.results.manifest import Manifest, described_variable
 from jaxfield.results.member_table import MemberTable
 from jaxfield.stats.intervals import StoppingRule
 
@@ -46,7 +47,7 @@ def _estimates(table: MemberTable, cell: int, populations: int) -> NDArray:
 
 def status_of(table: MemberTable, cell: int, wanted_error: float) -> tuple[str, int]:
     """Where the cell stands, and how many of its populations count."""
-    for look in (looks := looks_up_to(table.request.members)):
+    for look in (looks := looks_up_to(table.design.members)):
         if not table.known[cell, :look].all():
             return "unfinished", int(np.argmin(table.known[cell]))
         tail = Tail.of(_estimates(table, cell, look))
@@ -61,15 +62,16 @@ def status_of(table: MemberTable, cell: int, wanted_error: float) -> tuple[str, 
 
 def _row(table: MemberTable, cell: int, wanted_error: float) -> dict[str, object]:
     status, count = status_of(table, cell, wanted_error)
-    settings, estimates = table.request.settings, _estimates(table, cell, count)
-    tail, size, variable = Tail.of(estimates), int(settings["population_size"]), settings["rare_variable"]
+    design, estimates = table.design, _estimates(table, cell, count)
+    assert isinstance(design, Particles)
+    tail, size, variable = Tail.of(estimates), design.population_size, design.variable
     typical = {
         name: float(np.median(x[cell, :count])) if count else np.nan for name, x in table.numbers.items()
     }
     estimate, (low, high) = tail.estimate, skewed_interval(estimates)
-    if estimate > 0 and not table.numbers["score_strength"][cell, :count].any() and settings["routes"] == 1:
+    if estimate > 0 and not table.numbers["score_strength"][cell, :count].any() and design.routes == 1:
         # Nothing was pushed, so these are a sweep's members, and their count has an exact interval.
-        looks, successes = looks_up_to(table.request.members), round(estimate * count * size)
+        looks, successes = looks_up_to(table.design.members), round(estimate * count * size)
         alphas = StoppingRule(tuple(size * each for each in looks), (0.05 / len(looks),) * len(looks))
         estimate, (low, high) = (
             successes / (count * size),
@@ -82,25 +84,26 @@ def _row(table: MemberTable, cell: int, wanted_error: float) -> dict[str, object
         "status": status,
         "relative_error": tail.relative_error,
         "populations": count,
-        "member_runs": int(size * (count * int(settings["routes"]) + np.nan_to_num(typical["pilots"]))),
+        "member_runs": int(size * (count * design.routes + np.nan_to_num(typical["pilots"]))),
         "effective_populations": tail.effective_populations,
         "largest_share": tail.largest_share,
         **{name: typical[name] for name in ("effective_members", "ancestors", "score_strength")},
     }
 
 
-def tail_dataset(table: MemberTable, provenance: Mapping[str, str | float]) -> xr.Dataset:
+def tail_dataset(table: MemberTable, manifest: Manifest) -> xr.Dataset:
     """The result, finished or not."""
-    request, grid = table.request, table.request.grid
-    wanted_error, variable = request.relative_error or 0.0, str(request.settings["rare_variable"])
+    design, grid = table.design, table.grid
+    assert isinstance(design, Particles)
+    wanted_error, variable = design.relative_error, design.variable
     rows = [_row(table, cell, wanted_error) for cell in range(grid.size)]
     title = PROBABILITIES.get(variable, f"P({variable.removeprefix('p_').replace('not_', 'not ')})")
     descriptions = _DESCRIPTIONS | {
         name: each.description for name, each in with_interval(variable, title).items()
     }
     variables = {
-        name: xr.Variable(
-            grid.axes, np.reshape([row[name] for row in rows], grid.shape), {"long_name": descriptions[name]}
+        name: described_variable(
+            grid.axes, np.reshape([row[name] for row in rows], grid.shape), descriptions[name]
         )
         for name in rows[0]
     }
@@ -108,9 +111,7 @@ def tail_dataset(table: MemberTable, provenance: Mapping[str, str | float]) -> x
         variables["dt_needed"] = xr.Variable(
             grid.axes, np.fmin.reduce(table.numbers["dt_needed"], -1).reshape(grid.shape)
         )
-    settings = request.settings | {"most_populations": request.members, "relative_error": wanted_error}
-    attributes = labels.attributes("tail", grid, settings | dict(provenance))
-    return labels.add_descriptions(xr.Dataset(variables, labels.coordinates(grid, settings), attributes))
+    return labels.add_descriptions(labels.build_result(variables, grid, manifest))
 
 
 def warn_of_tail(result: xr.Dataset) -> None:

@@ -1,16 +1,13 @@
 """A rare event, and the score that leads members towards it."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Summary
-from jaxfield.problem.config import Attributes, summaries
 from jaxfield.problem.events import BUILT_IN_EVENTS, NETWORK_EVENTS, EventSet
 from jaxfield.validation import choice, short_repr
 
-# The numbers that are kept of each population. The first is a logarithm, so that float32 can hold it.
-POPULATION_VARIABLES = ("log_estimate", "effective_members", "ancestors", "score_strength", "pilots")
 OWN_SCORE = "score"
 _BUILT_IN_SCORES = {
     "pattern": [({"pattern": True}, "-late_entropy")],
@@ -36,17 +33,13 @@ class Score:
     sign: int
 
     @classmethod
-    def checked(cls, text: object, settings: Mapping[str, object]) -> "Score":
+    def checked(cls, text: object, summaries: Sequence[object]) -> "Score":
         if not isinstance(text, str):
             raise InputError(
                 f"score must be a function or a name, got {short_repr(text)}. Give, say, '-late_entropy'."
             )
         text = text.strip().replace("−", "-")
-        known = [
-            each.name
-            for each in summaries(settings)
-            if isinstance(each, Summary) and each.name != "late_slope"
-        ]
+        known = [each.name for each in summaries if isinstance(each, Summary) and each.name != "late_slope"]
         when, _, measure = choice("score", text.removeprefix("-"), known).partition("_")
         return cls(measure, when == "late", -1 if text.startswith("-") else 1)
 
@@ -70,7 +63,7 @@ class RareEventSpec:
 
     @classmethod
     def checked(
-        cls, variable: object, score: object, members: int, event_set: EventSet, settings: Attributes
+        cls, variable: object, score: object, members: int, event_set: EventSet, summaries: Sequence[object]
     ) -> "RareEventSpec":
         names = [event.name for event in event_set.events]
         outcomes = {f"not_{name}": (name, False) for name in names} | {name: (name, True) for name in names}
@@ -85,25 +78,19 @@ class RareEventSpec:
             text = event_set.definitions.get(name) or BUILT_IN_EVENTS.get(name, "")
             score = f"late_{OWN_SCORE}" if "late_" in text and "final_" not in text else f"final_{OWN_SCORE}"
         if score is not None:
-            routes = [Route(((name, holds),), (Score.checked(score, settings),))]
+            routes = [Route(((name, holds),), (Score.checked(score, summaries),))]
         else:
             routes = [
-                Route(tuple(flags.items()), tuple(Score.checked(each, settings) for each in scores.split()))
+                Route(tuple(flags.items()), tuple(Score.checked(each, summaries) for each in scores.split()))
                 for flags, scores in _BUILT_IN_SCORES[variable.removeprefix("p_")]
             ]
         return cls(variable, tuple(routes), members, event_set)
 
-    def attributes(self) -> Attributes:
-        """What decides a population's estimate, beside the settings."""
-        scores = (
-            f"{'-' * (score.sign < 0)}{'late' if score.is_late else 'final'}_{score.measure}"
+    @property
+    def score_names(self) -> str:
+        """The scores of all the routes, as a result stores them."""
+        return " ".join(
+            f"{'-' if score.sign < 0 else ''}{'late' if score.is_late else 'final'}_{score.measure}"
             for route in self.routes
             for score in route.scores
         )
-        own: Attributes = {
-            "rare_variable": self.variable,
-            "rare_score": " ".join(scores),
-            "population_size": self.members,
-            "routes": len(self.routes),
-        }
-        return self.event_set.attributes() | own

@@ -1,6 +1,5 @@
-"""Telling the user of verdicts that a longer run, a shorter step or another tolerance might overturn."""
+"""Warnings about finished results, whose conclusions a longer run or a shorter step might overturn."""
 
-import json
 import math
 import re
 
@@ -8,29 +7,35 @@ import numpy as np
 import xarray as xr
 
 from jaxfield.errors import AccuracyWarning, ResultWarning, warn
-from jaxfield.model.gates import GATES
-from jaxfield.results.labels import event_definitions, has_a_network
+from jaxfield.problem.events import SYNCHRONY_LEVEL
+from jaxfield.problem.time_grid import GateKind
+from jaxfield.results.labels import gate_names, has_a_network, networks_among
+from jaxfield.results.manifest import Manifest, annotations_of
 from jaxfield.schemes.registry import METHODS
+from jaxfield.validation import round_down
 
 # An amplitude is squared, and so is lost well above the least number of its dtype.
 _LEAST_AMPLITUDE = {"float32": 1e-17, "float64": 1e-150}
+# The duration, in seconds, over which a scheme's bias in a probability was measured.
 _BIAS_DURATION = 0.2
-_SYNCHRONISED = 1 - 1e-6
+_SYNCHRONY_WITHIN_ROUNDING = 1 - 1e-6
 
 
 def run_diagnostics(result: xr.Dataset) -> None:
-    """Every question calls this on its members, so that all give the same warnings."""
-    _warn_of_growth(result)
+    """Give every warning that a run's or a sweep's members call for. All the entry points use this."""
+    manifest = Manifest.of(result)
+    _warn_of_growth(result, manifest)
+    _warn_of_synchrony(result, manifest)
     _warn_of_undefined_entropy(result)
-    _warn_of_undecided_events(result)
+    _warn_of_undecided_events(result, manifest)
     warn_of_hard_gates(result)
-    _warn_of_bias(result)
-    _warn_of_rounding(result)
+    _warn_of_bias(result, manifest)
+    _warn_of_underflow(result, manifest)
 
 
 def warn_of_site_order(result: xr.Dataset, variable: str) -> None:
     """Warn if this variable reads a network's sites as a ring."""
-    text = f"{variable} {event_definitions(result).get(variable.removeprefix('p_'))}"
+    text = f"{variable} {Manifest.of(result).events.get(variable.removeprefix('p_'))}"
     if has_a_network(result) and re.search(r"pattern|entropy|(late|final)_(order|wavenumber)|^order", text):
         warn(
             f"{variable} depends on the order of a network's sites, which it reads as a ring. Synchrony "
@@ -39,13 +44,13 @@ def warn_of_site_order(result: xr.Dataset, variable: str) -> None:
         )
 
 
-def _warn_of_growth(result: xr.Dataset) -> None:
+def _warn_of_growth(result: xr.Dataset, manifest: Manifest) -> None:
     growing = result["still_growing"]
     if growing.values.any():
         computed = int(result["final_median_amplitude"].notnull().any("member").sum())
         where = f" in {int(growing.sum())} of {computed} cells" if growing.ndim else ""
         # Every member follows a stimulus alike, so their spread can't tell its swings from growth.
-        driven = ", unless that is a swing of the stimulus" if "stimulus_function" in result.attrs else ""
+        driven = ", unless that is a swing of the stimulus" if manifest.stimulus else ""
         warn(
             f"Members counted as bounded{where} are still clearly growing at the end{driven}. "
             "See still_growing, and give a longer duration.",
@@ -53,23 +58,47 @@ def _warn_of_growth(result: xr.Dataset) -> None:
         )
 
 
-def _warn_of_undefined_entropy(result: xr.Dataset) -> None:
-    is_undefined = np.isnan(result["late_entropy"].values) & ~np.isnan(
-        result["final_median_amplitude"].values
-    )
-    if unmatched := int(is_undefined.sum()):
+def _warn_of_synchrony(result: xr.Dataset, manifest: Manifest) -> None:
+    """The entropy's tolerance is relative, so it can take the ripple on a synchronised ring for a pattern."""
+    config, synchrony = manifest.config, result["late_synchrony"].variable
+    is_patterned = result["late_entropy"].variable < config.entropy_cutoff
+    may_be_rounding = config.entropy_options.relative and not manifest.rules.entropy_knows_synchrony
+    if may_be_rounding and (count := int((is_patterned & (synchrony > _SYNCHRONY_WITHIN_ROUNDING)).sum())):
         warn(
-            f"The entropy of {unmatched:,} members is undefined, because there are under m + 2 sites or no "
+            f"{count:,} members that count as patterned are synchronised, and in results of format 1 their "
+            "entropy may measure only rounding. Run them again, in a new folder.",
+            AccuracyWarning,
+        )
+    is_set_apart = any(
+        text and "pattern" in text and "synchrony" in text for text in manifest.events.values()
+    )
+    # A network's results lead with synchrony, and have a warning of their own about patterns.
+    count = int((is_patterned & (synchrony > SYNCHRONY_LEVEL) & ~networks_among(result)).sum())
+    if count and not is_set_apart:
+        warn(
+            f"{count:,} of the {int(is_patterned.sum()):,} members that count as patterned are synchronised. "
+            "Their entropy is low because of a small ripple, which may fade in a longer run. To leave them "
+            f"out, add the event 'pattern and late_synchrony <= {SYNCHRONY_LEVEL}', which classify can do "
+            "with no new run.",
+            ResultWarning,
+        )
+
+
+def _warn_of_undefined_entropy(result: xr.Dataset) -> None:
+    is_undefined = result["late_entropy"].isnull() & result["final_median_amplitude"].notnull()
+    if count := int(is_undefined.sum()):
+        warn(
+            f"The entropy of {count:,} members is undefined, because there are under m + 2 sites or no "
             "two templates match. They count as having no pattern. See r and m in entropy_options.",
             ResultWarning,
         )
 
 
-def _warn_of_undecided_events(result: xr.Dataset) -> None:
-    for name in event_definitions(result):
-        if undecided := result[f"p_{name}"].attrs.get("members_undecided"):
+def _warn_of_undecided_events(result: xr.Dataset, manifest: Manifest) -> None:
+    for name in manifest.events:
+        if count := annotations_of(result[f"p_{name}"]).get("members_undecided"):
             warn(
-                f"For {undecided:,} members the event {name!r} depends on a value that is NaN, as "
+                f"For {count:,} members the event {name!r} depends on a value that is NaN, as "
                 "late_slope is once a member escapes. They stay in its denominator, and count as not "
                 "having it.",
                 ResultWarning,
@@ -77,65 +106,51 @@ def _warn_of_undecided_events(result: xr.Dataset) -> None:
 
 
 def warn_of_hard_gates(result: xr.Dataset) -> None:
-    """Warn if the step lost a user's gate."""
+    """Warn if the step was too long for the inhibition that a user's gate applied."""
     if "dt_needed" in result.data_vars and (count := int(result["dt_needed"].count())):
         warn(
             f"The step didn't follow the gate for {count:,} "
-            f"{'members' if 'member' in result.dims else 'cells'}, because g is far above 1, is too steep "
-            "or depends too much on other sites. That can bias amplitudes by over 1 %. Shorten dt until "
-            f"this warning goes: try {float(result['dt_needed'].min()):.1g}.",
+            f"{'members' if 'member' in result.dims else 'cells'}, because delta·g·dt was too large, or g is "
+            "too steep or depends too much on other sites. That can bias amplitudes by over 1 %. Shorten dt "
+            f"until this warning goes: try {round_down(float(result['dt_needed'].min())):g}.",
             AccuracyWarning,
         )
 
 
-def _warn_of_bias(result: xr.Dataset) -> None:
-    """Where a probability is steep, enough members can resolve the step's bias."""
-    method = METHODS.get(result.attrs["scheme"])
-    is_constant = (
-        name in GATES and GATES[name].level is not None for name in result.attrs["inhibition"].split(", ")
-    )
-    if method is None or "rules_version" not in result.attrs or all(is_constant):
+def _warn_of_bias(result: xr.Dataset, manifest: Manifest) -> None:
+    """Warn if there are so many members that an interval is narrower than the step's bias."""
+    if manifest.config.scheme not in METHODS:
         return
-    dt = result.attrs.get("dt", method.default_step)
-    # A longer run averages its members over more time, and so makes the transition steeper.
-    bias = (
-        method.probability_bias_per_second * dt * math.sqrt(max(1, result.attrs["duration"] / _BIAS_DURATION))
-    )
-    names = [str(name) for name in result.data_vars if str(name).startswith("p_") and f"{name}_low" in result]
-    estimates = [
-        (result[name].values, result[f"{name}_high"].values - result[f"{name}_low"].values) for name in names
-    ]
-    # The bias shrinks with the slope towards 0 and 1.
-    shares = [width / 2 / (bias * 4 * p * (1 - p) + 1e-30) for p, width in estimates]
-    if (share := float(np.nanmin([np.nanmin(np.append(each, 1)) for each in shares]))) < 1:
+    stepping, gates = manifest.stepping, gate_names(result)
+    kinds = [manifest.kind_of_gate(name) for name in gates.values.ravel().tolist()]
+    steps = gates.copy(data=np.reshape([stepping.longest_step(kind) for kind in kinds], gates.shape))
+    # A constant gate has no such bias. A longer run makes a transition steeper, and so the bias larger.
+    is_plastic = gates.copy(data=np.reshape([kind is not GateKind.CONSTANT for kind in kinds], gates.shape))
+    steepening = math.sqrt(max(1, manifest.config.duration / _BIAS_DURATION))
+    rate = 0 if manifest.rules.cartesian_is_explicit else stepping.method.probability_bias_per_second
+    bias = is_plastic * rate * steps * steepening
+    steps_needed = []
+    for name in map(str, result.data_vars):
+        if name.startswith("p_") and f"{name}_low" in result:
+            p, half_width = result[name], (result[f"{name}_high"] - result[f"{name}_low"]) / 2
+            # The bias shrinks with the slope towards 0 and 1.
+            share = half_width / (bias * 4 * p * (1 - p) + 1e-30)
+            steps_needed += (share * steps).values[(share < 1).values].tolist()
+    if steps_needed:
         warn(
-            f"Some intervals are narrower than the bias of the step, which can reach {bias:.2g} where a "
-            "probability is near 1/2. To keep it within them, give "
-            f"dt={_rounded_down(share * dt):g}.",
+            f"Some intervals are narrower than the bias of the step, which can reach {float(bias.max()):.2g} "
+            "where a probability is near 1/2. To keep it within them, give "
+            f"dt={round_down(min(steps_needed)):g}.",
             AccuracyWarning,
         )
 
 
-def _rounded_down(value: float) -> float:
-    scale = 10.0 ** math.floor(math.log10(value))
-    return math.floor(value / scale) * scale
-
-
-def _warn_of_rounding(result: xr.Dataset) -> None:
-    least = _LEAST_AMPLITUDE[result.attrs["dtype"]]
-    if vanished := int((result["final_median_amplitude"].values < least).sum()):
+def _warn_of_underflow(result: xr.Dataset, manifest: Manifest) -> None:
+    dtype = manifest.config.dtype
+    if count := int((result["final_median_amplitude"].values < _LEAST_AMPLITUDE[dtype]).sum()):
         warn(
-            f"The amplitude of {vanished:,} members fell below {least:g}, where {result.attrs['dtype']} "
+            f"The amplitude of {count:,} members fell below {_LEAST_AMPLITUDE[dtype]:g}, where {dtype} "
             "loses it, so their slopes and phases mean nothing. Give some noise, a shorter duration or a "
             "larger start.",
             AccuracyWarning,
-        )
-    if "rules_version" in result.attrs or not json.loads(result.attrs["entropy_options"])["relative"]:
-        return
-    is_patterned = result["late_entropy"] < result.attrs["entropy_cutoff"]
-    if false := int(np.sum(is_patterned & (result["late_synchrony"] > _SYNCHRONISED))):
-        warn(
-            f"{false:,} members that count as patterned are synchronised, and in results of format 1 their "
-            "entropy may measure only rounding. Run them again, in a new folder.",
-            ResultWarning,
         )

@@ -1,136 +1,59 @@
-"""The coordinates, descriptions and attributes of results."""
+"""The coordinates and descriptions of results, and what can be read back from them."""
 
-import itertools
-import json
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from jaxfield.engine.tasks import BatchShape
+from jaxfield.errors import InputError
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, Quantity, with_interval
 from jaxfield.model.coupling import BalancedRandom, GivenMatrix
 from jaxfield.model.field import Field
-from jaxfield.problem.config import Attributes, own_measure_names, summaries
 from jaxfield.problem.grid import Grid
+from jaxfield.problem.rules import Rules
 from jaxfield.problem.start import Start
+from jaxfield.results.manifest import Manifest, annotations_of, describe
+from jaxfield.validation import number, short_repr
 
-FORMAT_VERSION = 2
-_OF_FIELDS = {
+_FIELD_QUANTITIES = {
     "strength": Quantity("coupling strength", "1/s"),
     "speed": Quantity("conduction speed", "m/s"),
     "spacing": Quantity("spacing", "mm"),
     "detuning": Quantity("detuning", "Hz"),
+    "detuning_shift": Quantity("shift of the detuning", "Hz"),
     "noise_width": Quantity("noise width", "sites"),
 }
 _NOT_PARAMETERS = ("field", "field_definition", "inhibition", "member", "trajectory", "time", "iteration")
+_MOST_VALUES_LISTED = 8
+_DIMS_WITHIN_A_MEMBER = {"site", "slot", "state_slot", "history_slot"}
 
 
-def event_definitions(result: xr.Dataset) -> dict[str, str | None]:
-    """The text of each of the user's events in a result, or None for a function."""
-    return json.loads(result.attrs.get("event_definitions", "{}"))
+def build_result(
+    variables: Mapping[str, xr.Variable],
+    grid: Grid,
+    manifest: Manifest,
+    coordinates: Mapping[str, xr.Variable] | None = None,
+) -> xr.Dataset:
+    """A result that has these variables, the grid's coordinates and any others, and the manifest.
 
-
-def add_descriptions(result: xr.Dataset) -> xr.Dataset:
-    """`result`, with a description and units on each of its variables."""
-    quantities = QUANTITIES | {name: Quantity(name) for name in own_measure_names(result.attrs)}
-    quantities |= {each.name: Quantity(each.description, each.units) for each in summaries(result.attrs)}
-    for name in event_definitions(result):
-        quantities |= with_interval(f"p_{name}", f"P({name})") | {f"is_{name}": Quantity(name)}
-    for name, (title, units) in _OF_FIELDS.items():
-        if name in json.loads(result.attrs.get("field_parameters", "{}")) and name in result.coords:
-            result.variables[name].attrs |= {"long_name": title, "units": units}
-    # A gate's own parameter may have the name of a quantity that was added later.
-    for name in own_parameters(result):
-        quantities.pop(name, None)
-    for key, variable in result.variables.items():
-        if key in quantities:
-            variable.attrs["long_name"], variable.attrs["units"] = quantities[str(key)]
-    return result
-
-
-def own_parameters(result: xr.Dataset) -> list[str]:
-    """The parameters of the gate, the scheme and the field, apart from the threshold."""
-    return [name for name in parameter_names(result) if name not in CLOSED_TO_GATES]
-
-
-def parameter_names(result: xr.Dataset) -> list[str]:
-    """The coordinates that are numbers which were given as arguments."""
-    derived = {"delta"} if "bound" in result.coords else set()
-    return [
-        str(name)
-        for name, coordinate in result.coords.variables.items()
-        if name not in (*_NOT_PARAMETERS, *derived)
-        and coordinate.dtype.kind in "iuf"
-        and not {"site", "slot", "state_slot", "history_slot"} & {name, *coordinate.dims}
-        and coordinate.attrs.get("long_name") != QUANTITIES["growth_rate"].description
-        and not (name in OF_SIGNALS and "signals_kept" in result.attrs)
-    ]
-
-
-def has_a_network(result: xr.Dataset) -> bool:
-    """Whether the order of the sites may mean nothing in some field of a result."""
-    texts = (
-        result["field_definition"].values
-        if "field_definition" in result.coords
-        else result.attrs.get("field", [])
+    The field and the parameters that aren't axes go into the manifest too, so that the call can be repeated.
+    """
+    fixed = {name: values[0] for name, values in grid.values.items() if name not in grid.axes}
+    manifest = replace(
+        manifest,
+        field=None if "field" in grid.axes else grid.fields[0].to_json(),
+        field_parameters=grid.field_parameters,
+        others={**fixed, **manifest.others},
     )
-    kinds = tuple(f'{{"kind": "{each.kind}"' for each in (GivenMatrix, BalancedRandom))
-    return any(text.startswith(kinds) for text in np.ravel(texts).tolist())
-
-
-def labels_of(run: xr.Dataset) -> list[str] | None:
-    """The names of a run's sites, if they have any."""
-    named = (run[name] for name in ("label", "label_") if name in run.coords and run[name].dims == ("site",))
-    return next((each.values.tolist() for each in named), None)
-
-
-def leading_probability(result: xr.Dataset) -> str:
-    """The one to show first."""
-    return "p_synchrony" if has_a_network(result) and "p_synchrony" in result else "p_bounded_pattern"
-
-
-def cell_dims(result: xr.Dataset) -> list[str]:
-    """The axes of a run or a sweep."""
-    return [str(dim) for dim in result["final_median_amplitude"].dims if dim != "member"]
-
-
-def fields_of(result: xr.Dataset) -> list[Field]:
-    """A result's fields, with each combination of the values that it has for their parameters."""
-    texts = (
-        result["field_definition"].values
-        if "field_definition" in result.coords
-        else result.attrs.get("field", [])
+    return manifest.attach(
+        xr.Dataset(variables, grid_coordinates(grid, manifest.rules) | dict(coordinates or {}))
     )
-    names = {
-        key: name
-        for key, name in json.loads(result.attrs.get("field_parameters", "{}")).items()
-        if key in result.coords
-    }
-    combinations = list(itertools.product(*(np.ravel(result[key]).tolist() for key in names)))
-    fields = [Field.from_json(text) for text in np.ravel(texts).tolist()]
-    if not names:
-        return fields
-    return [
-        field.replace(**dict(zip(names.values(), values, strict=True)))
-        for field in fields
-        for values in combinations
-    ]
 
 
-def provenance(environments: Sequence[Mapping[str, str]], shapes: Iterable[BatchShape]) -> Attributes:
-    """What computed a result, with the values that differ listed."""
-    names = dict.fromkeys(name for each in environments for name in each)
-    attributes: Attributes = {
-        name: "; ".join(dict.fromkeys(each[name] for each in environments)) for name in names
-    }
-    if listed := "; ".join(map(str, sorted(shapes))):
-        attributes["batch_shapes"] = listed
-    return attributes
-
-
-def coordinates(grid: Grid, settings: Mapping[str, object]) -> dict[str, xr.Variable]:
+def grid_coordinates(grid: Grid, rules: Rules) -> dict[str, xr.Variable]:
     """Every argument's values, along its own dimension if it is an axis, with δ even if Λ* was given."""
 
     def along(values: ArrayLike, *names: str) -> xr.Variable:
@@ -144,11 +67,10 @@ def coordinates(grid: Grid, settings: Mapping[str, object]) -> dict[str, xr.Vari
     if "bound" in result or grid.field_parameters:
         growth_rate = along(grid.growth_rates.reshape(grid.variant_shape), "field", *grid.field_parameters)
         if "bound" in result:
-            result["delta"] = along(
-                grid.deltas.reshape(*grid.variant_shape, -1), "field", *grid.field_parameters, "bound"
-            )
-        if "rules_version" in settings:
-            growth_rate.attrs["long_name"], growth_rate.attrs["units"] = QUANTITIES["growth_rate"]
+            deltas = grid.deltas.reshape(*grid.variant_shape, -1)
+            result["delta"] = along(deltas, "field", *grid.field_parameters, "bound")
+        if rules.states_its_rules:
+            describe(growth_rate, QUANTITIES["growth_rate"])
             result["growth_rate_" if "growth_rate" in result else "growth_rate"] = growth_rate
     if "field" in grid.axes:
         result["field_definition"] = along([field.to_json() for field in grid.fields], "field")
@@ -156,24 +78,156 @@ def coordinates(grid: Grid, settings: Mapping[str, object]) -> dict[str, xr.Vari
 
 
 def start_variables(start: Start, members: int) -> dict[str, xr.Variable]:
-    """The arrays that were given as the start, so that a member can be computed again."""
-    return {
-        f"first_{name}": xr.Variable("site", rows[0])
-        if len(rows) == 1
-        else xr.Variable(("member", "site"), rows[:members])
-        for name, rows in start.arrays.items()
-    }
+    """The arrays that were given as the start, which a result keeps so that a member can be replayed."""
+    variables = {}
+    for name, rows in start.arrays.items():
+        if len(rows) == 1:
+            variables[f"first_{name}"] = xr.Variable("site", rows[0])
+        else:
+            variables[f"first_{name}"] = xr.Variable(("member", "site"), rows[:members])
+    return variables
 
 
-def attributes(content: str, grid: Grid, settings: Mapping[str, str | float]) -> Attributes:
-    """With the axes, enough to repeat the result. One that keeps the first rules keeps the first format."""
-    result: Attributes = {
-        "content": content,
-        "format_version": FORMAT_VERSION if "rules_version" in settings else 1,
+def with_provenance(
+    manifest: Manifest, environments: Sequence[Mapping[str, str]], shapes: Iterable[BatchShape]
+) -> Manifest:
+    """The manifest with the devices, versions and batch shapes that computed the result, each listed once."""
+
+    def listed(texts: Iterable[str]) -> str | None:
+        return "; ".join(dict.fromkeys(texts)) or None
+
+    return replace(
+        manifest,
+        jaxfield_version=listed(each["jaxfield_version"] for each in environments),
+        jax_version=listed(each["jax_version"] for each in environments),
+        device=listed(each["device"] for each in environments),
+        batch_shapes=listed(map(str, sorted(shapes))),
+    )
+
+
+def add_descriptions(result: xr.Dataset) -> xr.Dataset:
+    """Give each of the result's variables its description and units, in place, and return the result."""
+    manifest = Manifest.of(result)
+    quantities = QUANTITIES | {name: Quantity(name) for name in manifest.measures}
+    quantities |= {each.name: Quantity(each.description, each.units) for each in manifest.summaries}
+    for name in manifest.events:
+        quantities |= with_interval(f"p_{name}", f"P({name})") | {f"is_{name}": Quantity(name)}
+    # A gate's own parameter may have the name of a quantity that was added later.
+    for name in set(parameter_names(result)) - CLOSED_TO_GATES:
+        quantities.pop(name, None)
+    quantities |= {
+        name: each for name, each in _FIELD_QUANTITIES.items() if name in manifest.field_parameters
     }
-    if "field" not in grid.axes:
-        result["field"] = grid.fields[0].to_json()
-    result |= {name: values[0] for name, values in grid.values.items() if name not in grid.axes}
-    if grid.field_parameters:
-        result["field_parameters"] = json.dumps(grid.field_parameters)
-    return result | dict(settings)
+    for key, variable in result.variables.items():
+        if key in quantities:
+            describe(variable, quantities[str(key)])
+    return result
+
+
+def parameter_names(result: xr.Dataset) -> list[str]:
+    """The coordinates that hold numbers which were given as arguments."""
+    others = set(_NOT_PARAMETERS)
+    if "bound" in result.coords:
+        others.add("delta")
+    if Manifest.of(result).config.signals:
+        others.update(OF_SIGNALS)
+    return [
+        str(name)
+        for name, coordinate in result.coords.variables.items()
+        if name not in others
+        and coordinate.dtype.kind in "iuf"
+        and not _DIMS_WITHIN_A_MEMBER & {name, *coordinate.dims}
+        and annotations_of(coordinate).get("long_name") != QUANTITIES["growth_rate"].description
+    ]
+
+
+def cell_dims(result: xr.Dataset) -> list[str]:
+    """The axes of a run or a sweep."""
+    return [str(dim) for dim in result["final_median_amplitude"].dims if dim != "member"]
+
+
+def index_of(coordinate: xr.DataArray, value: object) -> int:
+    """The index at which a coordinate has this value, or an error that lists those that it has."""
+    values = np.atleast_1d(coordinate.values)
+    if values.dtype.kind in "iuf":
+        # A value may be typed as it is printed, to six digits.
+        distance = np.abs(values - number(str(coordinate.name), value))
+        matches = (distance == distance.min()) & (distance <= 1e-5 * np.abs(values))
+    else:
+        matches = values == (value.name if isinstance(value, Field) else value)
+    if not np.any(matches):
+        raise InputError(
+            f"The result has no {coordinate.name}={short_repr(value)}. Give one of {list_values(coordinate)}."
+        )
+    return int(np.argmax(matches))
+
+
+def list_values(coordinate: xr.DataArray) -> str:
+    """The first few of a coordinate's values, for a message."""
+    values = np.atleast_1d(coordinate.values).tolist()
+    texts = [repr(each) if isinstance(each, str) else f"{each:.6g}" for each in values[:_MOST_VALUES_LISTED]]
+    return ", ".join([*texts, "…"] if len(values) > len(texts) else texts)
+
+
+def site_labels(run: xr.Dataset) -> list[str] | None:
+    """The names of a run's sites, if they have any."""
+    for name in ("label", "label_"):
+        if name in run.coords and run[name].dims == ("site",):
+            return run[name].values.tolist()
+    return None
+
+
+def gate_names(result: xr.Dataset) -> xr.DataArray:
+    """The name of each cell's gate, along the dimension "inhibition" if there are several."""
+    if "inhibition" in result.coords:
+        return xr.DataArray(result["inhibition"].variable.to_base_variable())
+    return xr.DataArray(Manifest.of(result).inhibition)
+
+
+def _field_definitions(result: xr.Dataset) -> xr.Variable:
+    """The JSON of each field before its parameters are put in. A comparison of two fields has none."""
+    if "field_definition" in result.coords:
+        return result["field_definition"].variable
+    text = Manifest.of(result).field
+    return xr.Variable("field", []) if text is None else xr.Variable((), text)
+
+
+def cell_fields(result: xr.Dataset) -> xr.DataArray:
+    """The `Field` of each cell, along the dimensions that change the field."""
+    parameters = {
+        key: name for key, name in Manifest.of(result).field_parameters.items() if key in result.coords
+    }
+    definitions = _field_definitions(result)
+    fields = np.array([Field.from_json(text) for text in definitions.values.ravel().tolist()], object)
+    columns = [xr.DataArray(fields.reshape(definitions.shape), dims=definitions.dims)]
+    columns += [xr.DataArray(result[key].values, dims=result[key].dims) for key in parameters]
+    columns = list(xr.broadcast(*columns))
+    changed = [
+        field.replace(**dict(zip(parameters.values(), values, strict=True))) if values else field
+        for field, *values in zip(*(column.values.ravel().tolist() for column in columns), strict=True)
+    ]
+    return columns[0].copy(data=np.array(changed, object).reshape(columns[0].shape))
+
+
+def fields_of(result: xr.Dataset) -> list[Field]:
+    """A result's fields, with each combination of the values that it has for their parameters."""
+    return cell_fields(result).values.ravel().tolist()
+
+
+def networks_among(result: xr.Dataset) -> xr.Variable:
+    """Whether each of the result's fields is a network, whose sites may have no meaningful order."""
+    # The weights can be megabytes, so the text isn't parsed.
+    starts = tuple(f'{{"kind": "{each.kind}"' for each in (GivenMatrix, BalancedRandom))
+    definitions = _field_definitions(result)
+    flags = [text.startswith(starts) for text in definitions.values.ravel().tolist()]
+    return xr.Variable(definitions.dims, np.array(flags, bool).reshape(definitions.shape))
+
+
+def has_a_network(result: xr.Dataset) -> bool:
+    """Whether any of the result's fields is a network."""
+    return bool(networks_among(result).any())
+
+
+def leading_probability(result: xr.Dataset) -> str:
+    """The name of the probability that tables and figures show first."""
+    return "p_synchrony" if has_a_network(result) and "p_synchrony" in result else "p_bounded_pattern"

@@ -1,7 +1,7 @@
-"""The members of a request that are known so far."""
+"""The members of a sweep that are known so far, whether from this call or from its folder."""
 
-import json
-from collections.abc import Mapping
+from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import xarray as xr
@@ -9,19 +9,32 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import Arrays
-from jaxfield.problem.request import Request
-from jaxfield.results import labels
+from jaxfield.problem.design import Design
+from jaxfield.problem.events import EventSet
+from jaxfield.problem.grid import Grid
+from jaxfield.problem.problem import Problem
+from jaxfield.problem.start import Start
+from jaxfield.results.labels import build_result, start_variables
+from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import add_probabilities
 
 _BYTES_TO_JUDGE_A_MEMBER = 24.0
 
 
 class MemberTable:
-    """The numbers for each (cell, member), NaN until they are computed."""
+    """The numbers of each member of each cell, with all that is needed to label them as a result.
 
-    def __init__(self, request: Request) -> None:
-        self.request, self._dtype = request, np.dtype(str(request.settings["dtype"]))
-        shape, names = (request.grid.size, request.looks.members[-1]), request.variables
+    Attributes:
+        numbers: An array (cell, member) for each variable, which is NaN until the member is computed.
+        known: Whether each (cell, member) has been computed.
+        inherited: Whether it was computed for some other call that used the same folder.
+    """
+
+    def __init__(self, manifest: Manifest, grid: Grid, event_set: EventSet, start: Start | None) -> None:
+        self.manifest, self.grid, self.event_set, self.start = manifest, grid, event_set, start
+        self._dtype = np.dtype(manifest.config.dtype)
+        shape = (grid.size, self.design.stopping_rule.members[-1])
+        names = self.design.variables or manifest.member_variables
         check_memory(
             shape[0] * shape[1] * (len(names) * self._dtype.itemsize + _BYTES_TO_JUDGE_A_MEMBER),
             f"{shape[0]:,} cells with members={shape[1]:,}",
@@ -29,23 +42,37 @@ class MemberTable:
         )
         self.numbers = {name: np.full(shape, np.nan, self._dtype) for name in names}
         self.known = np.zeros(shape, bool)
-        self.inherited = np.zeros(shape, bool)  # computed for some other request
+        self.inherited = np.zeros(shape, bool)
+
+    @classmethod
+    def for_problem(cls, problem: Problem) -> "MemberTable":
+        """An empty table for the problem's members."""
+        checksum = problem.start.checksum if problem.start else None
+        manifest = replace(Manifest.from_problem(problem), start_checksum=checksum)
+        return cls(manifest, problem.grid, problem.event_set, problem.start)
+
+    @property
+    def design(self) -> Design:
+        return self.manifest.design
 
     def add(self, cells: NDArray, first_member: int, arrays: Arrays, *, inherited: bool = False) -> None:
-        """Take in a rectangle of results. Cells numbered −1, and surplus members, are other requests'."""
+        """Take in consecutive members of some cells, as arrays (cell, member).
+
+        Members that are already known stay as they are. Cells numbered −1, and members beyond the table's
+        last, belong to other calls and are passed over.
+        """
         count = min(next(iter(arrays.values())).shape[1], self.known.shape[1] - first_member)
         ours = cells >= 0
         if count <= 0 or not ours.any():
             return
-        place = cells[ours], slice(first_member, first_member + count)
+        index = cells[ours], slice(first_member, first_member + count)
         for name, values in arrays.items():
             if name not in self.numbers:
                 self.numbers[name] = np.full(self.known.shape, np.nan, self._dtype)
-            self.numbers[name][place] = np.where(
-                self.known[place], self.numbers[name][place], values[ours, :count]
-            )
-        self.known[place] = True
-        self.inherited[place] |= inherited
+            table = self.numbers[name]
+            table[index] = np.where(self.known[index], table[index], values[ours, :count])
+        self.known[index] = True
+        self.inherited[index] |= inherited
 
     def keep_first(self, members: NDArray) -> None:
         """Forget all but so many of each cell's members."""
@@ -55,36 +82,33 @@ class MemberTable:
             values[surplus] = np.nan
 
     def successes(self, cells: NDArray, members: int) -> dict[str, NDArray]:
-        """For each probability, how many of these cells' first members count towards it."""
-        numbers = {name: values[:, None] for name, values in self.request.grid.values_of(cells).items()}
+        """For each probability, by name, how many of these cells' first `members` members have its event."""
+        numbers = {name: values[:, None] for name, values in self.grid.values_of(cells).items()}
         numbers |= {name: values[cells, :members] for name, values in self.numbers.items()}
-        truths = self.request.event_set.truths(numbers, self.known[cells, :members])
+        truths = self.event_set.truths(numbers, self.known[cells, :members])
         return {f"p_{name}": truth.holds.sum(-1) for name, truth in truths.items()}
 
-    def going_on(self, cells: NDArray, members: int) -> NDArray:
-        """Those of `cells` whose first `members` members are all known and leave an interval too wide."""
-        request = self.request
-        if request.ci_width is None:
-            return cells[:0]
+    def cells_needing_more(self, cells: NDArray, members: int) -> NDArray:
+        """Those of `cells` whose first `members` members are all known, and aren't enough for the design."""
         cells = cells[self.known[cells, :members].all(-1)]
-        low, high = request.looks.interval(np.array([*self.successes(cells, members).values()]), members)
-        return cells[(high - low).max(0) > request.ci_width]
+        successes = np.array([*self.successes(cells, members).values()])
+        return cells[self.design.needs_more(successes, members)]
 
     def members_wanted(self) -> NDArray:
-        """For each cell, the look at which it stopped or to which it is on its way."""
-        looks, cells = self.request.looks.members, np.arange(self.request.grid.size)
-        if self.request.search_looks:
-            # Only the search knows why it stopped. A value that it never tried wants its first look.
-            return np.take(looks, np.minimum(np.searchsorted(looks, self.known.sum(-1)), len(looks) - 1))
-        wanted = np.zeros_like(cells)
-        for members in looks:
-            wanted[cells] = members
-            cells = self.going_on(cells, members)
+        """For each cell, the sample size at which it stopped, or to which it is on its way."""
+        sizes, cells = self.design.stopping_rule.members, np.arange(self.grid.size)
+        if self.design.chooses_cells:
+            # Only the search knows why it stopped. A cell that it never tried wants the first size.
+            return np.take(sizes, np.minimum(np.searchsorted(sizes, self.known.sum(-1)), len(sizes) - 1))
+        wanted = np.full_like(cells, sizes[0])
+        for reached, following in pairwise(sizes):
+            cells = self.cells_needing_more(cells, reached)
+            wanted[cells] = following
         return wanted
 
-    def dataset(self, provenance: Mapping[str, str | float]) -> xr.Dataset:
-        """The labelled result, finished or not."""
-        request, grid, wanted = self.request, self.request.grid, self.members_wanted()
+    def dataset(self, manifest: Manifest) -> xr.Dataset:
+        """The members so far as a sweep's result. `manifest` is the table's own, with its provenance."""
+        grid, wanted = self.grid, self.members_wanted()
         width = int(wanted.max())
         surplus = np.arange(width) >= wanted[:, None]
         finished = (self.known[:, :width] | surplus).all(-1)
@@ -92,14 +116,8 @@ class MemberTable:
         for name, numbers in self.numbers.items():
             values = np.where(surplus, np.nan, numbers[:, :width]) if surplus.any() else numbers[:, :width]
             variables[name] = xr.Variable((*grid.axes, "member"), values.reshape(*grid.shape, width))
-        if request.start:
-            variables |= labels.start_variables(request.start, width)
-        settings = request.settings | {"members": request.members}
-        if request.ci_width is not None:
-            settings["ci_width"] = request.ci_width
-        if request.search_looks:
-            settings["search_looks"] = json.dumps(request.search_looks.to_plain())
-        coordinates = labels.coordinates(grid, settings) | {"member": xr.Variable("member", np.arange(width))}
-        attributes = labels.attributes("sweep", grid, settings | dict(provenance))
-        result = add_probabilities(xr.Dataset(variables, coordinates, attributes), request.event_set)
+        if self.start:
+            variables |= start_variables(self.start, width)
+        result = build_result(variables, grid, manifest, {"member": xr.Variable("member", np.arange(width))})
+        result = add_probabilities(result, self.event_set)
         return result[sorted(result.data_vars, key=lambda name: not str(name).startswith("p_"))]

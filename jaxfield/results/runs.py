@@ -1,7 +1,6 @@
 """One ensemble's arrays as a labelled run."""
 
-import json
-from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,13 +9,15 @@ from numpy.typing import NDArray
 from jaxfield.engine.tasks import Arrays
 from jaxfield.measures.signals import SIGNALS
 from jaxfield.model.field import Field
+from jaxfield.problem.design import Fixed
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.time_grid import TimeGrid
-from jaxfield.results import labels
+from jaxfield.results.labels import build_result, start_variables
+from jaxfield.results.manifest import Manifest, annotate
 from jaxfield.results.probabilities import add_probabilities
 
-# The last axis of each part of a state.
-_WITHIN = {
+# The dimension along which each part of a member's state lies.
+_STATE_DIMS = {
     "amplitude": "site",
     "phase": "site",
     "memory": "slot",
@@ -25,67 +26,71 @@ _WITHIN = {
 }
 
 
-def labelled_run(
-    problem: Problem,
-    time_grid: TimeGrid,
-    member_numbers: NDArray,
-    arrays: Arrays,
-    trajectories: Arrays,
-    attributes: Mapping[str, str | float],
+def build_run(
+    problem: Problem, manifest: Manifest, member_numbers: NDArray, arrays: Arrays, trajectories: Arrays
 ) -> xr.Dataset:
-    """The run, judged. The members are along the first axis, and the first few have trajectories."""
-    variables = {
-        name: xr.Variable(
-            ("trajectory", *(("time", _WITHIN[name]) if name in _WITHIN else ("sample_time", "site"))), x
-        )
-        for name, x in trajectories.items()
-    }
+    """The run of a problem's one cell, with its probabilities.
+
+    Args:
+        arrays: Each member's summaries, records and last state, with the members along the first axis.
+        trajectories: The states over time of the first few members.
+    """
+    field = problem.grid.fields[0]
+    time_grid = problem.time_grid(field, problem.gates[0])
+    variables = {}
+    for name, values in trajectories.items():
+        dims = ("time", _STATE_DIMS[name]) if name in _STATE_DIMS else ("sample_time", "site")
+        variables[name] = xr.Variable(("trajectory", *dims), values)
     for name, values in arrays.items():
-        within = (
-            SIGNALS[name].within
-            if values.ndim == 3
-            else [_WITHIN.get(name.removeprefix("final_"), "time") if name.startswith("final_") else "time"]
-        )
-        variables[name] = xr.Variable(("member", *within)[: values.ndim], values)
-    if "history_slot" in getattr(variables.get("final_history"), "dims", ()):
-        variables["final_history"].attrs["dt"] = time_grid.dt
-    if problem.start and problem.continuation.member_numbers is None:
-        variables |= labels.start_variables(problem.start, len(member_numbers))
-    settings = problem.attributes() | {
-        "members": len(member_numbers),
-        "start_time": time_grid.start_time,
-        "steps": time_grid.first_step + time_grid.steps,
-    }
-    coordinates = labels.coordinates(problem.grid, settings)
-    coordinates["time"] = xr.Variable("time", time_grid.time(time_grid.recorded_steps()))
-    coordinates["member"] = xr.Variable("member", member_numbers)
+        variables[name] = xr.Variable(("member", *_dims_within_a_member(name, values.ndim - 1)), values)
+    if "final_history" in variables and variables["final_history"].ndim > 1:
+        annotate(variables["final_history"], dt=time_grid.dt)
+    if problem.start and problem.member_numbers is None:
+        variables |= start_variables(problem.start, len(member_numbers))
+
+    sizes = {dim: size for variable in variables.values() for dim, size in variable.sizes.items()}
+    along = _times(time_grid) | {"member": member_numbers}
     if trajectories:
-        coordinates["trajectory"] = xr.Variable("trajectory", member_numbers[: len(trajectories["phase"])])
-    if len(shape := problem.grid.fields[0].shape) == 2:
-        row, column = np.indices(shape).reshape(2, -1)
+        along["trajectory"] = member_numbers[: sizes["trajectory"]]
+    coordinates = {
+        str(dim): xr.Variable(dim, along.get(str(dim), np.arange(size))) for dim, size in sizes.items()
+    }
+    coordinates |= _site_coordinates(field, has_a_label_parameter="label" in problem.grid.values)
+    manifest = replace(
+        manifest,
+        design=Fixed(len(member_numbers)),
+        start_time=time_grid.start_time,
+        steps=time_grid.first_step + time_grid.steps,
+    )
+    return add_probabilities(build_result(variables, problem.grid, manifest, coordinates), problem.event_set)
+
+
+def _dims_within_a_member(name: str, count: int) -> tuple[str, ...]:
+    """The `count` dimensions of one member's part of a variable: none, a record, a last state or a signal."""
+    if count == 0:
+        return ()
+    if count == 2:
+        return SIGNALS[name].within
+    if name.startswith("final_") and name.removeprefix("final_") in _STATE_DIMS:
+        return (_STATE_DIMS[name.removeprefix("final_")],)
+    return ("time",)
+
+
+def _times(time_grid: TimeGrid) -> Arrays:
+    """The values along the dimensions of time and frequency."""
+    values = {"time": time_grid.time(time_grid.recorded_steps())}
+    if sampling := time_grid.sampling:
+        values |= {"hertz": sampling.hertz, "sample_time": time_grid.time(sampling.all_steps)}
+    return values
+
+
+def _site_coordinates(field: Field, *, has_a_label_parameter: bool) -> dict[str, xr.Variable]:
+    coordinates: dict[str, xr.Variable] = {}
+    if len(field.shape) == 2:
+        row, column = np.indices(field.shape).reshape(2, -1)
         coordinates |= {"row": xr.Variable("site", row), "column": xr.Variable("site", column)}
-    if (names := problem.grid.fields[0].labels) is not None:
-        coordinates["label_" if "label" in coordinates else "label"] = xr.Variable("site", np.array(names))
-    if time_grid.sampling:
-        sampled = {
-            "hertz": time_grid.sampling.hertz,
-            "sample_time": time_grid.time(time_grid.sampling.all_steps),
-        }
-        dims = {dim for variable in variables.values() for dim in variable.dims}
-        coordinates |= {name: xr.Variable(name, values) for name, values in sampled.items() if name in dims}
-    run = xr.Dataset(
-        variables, coordinates, labels.attributes("run", problem.grid, settings | dict(attributes))
-    )
-    run = run.assign_coords(
-        {dim: np.arange(size) for dim, size in run.sizes.items() if dim not in run.coords}
-    )
-    return add_probabilities(run, problem.event_set)
-
-
-def earlier_runs(start: xr.Dataset, field: Field) -> str:
-    """Their attributes as one flat JSON list, oldest first. A field is there if the next run changed it."""
-    latest = dict(start.attrs)
-    earlier = json.loads(latest.pop("start", "[]"))
-    if latest.get("field") == field.to_json():
-        del latest["field"]
-    return json.dumps([*earlier, latest], default=lambda number: number.item(), ensure_ascii=False)
+    if field.labels is not None:
+        coordinates["label_" if has_a_label_parameter else "label"] = xr.Variable(
+            "site", np.array(field.labels)
+        )
+    return coordinates

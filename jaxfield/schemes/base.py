@@ -150,8 +150,6 @@ class Method:
         has_gradient: Whether gradients through many steps can be used.
         noise_factor: The size of its noise, relative to the equation's.
         explicit_form: What stands in for it where a gate has a memory or a clock, and under the first rules.
-        oldest_rules: The oldest rules of a folder under which it gives the members that it gives now.
-        old_fault: What was wrong with it under older rules.
     """
 
     name: str
@@ -167,8 +165,6 @@ class Method:
     has_gradient: bool = False
     noise_factor: float = 1.0
     explicit_form: "Method | None" = None
-    oldest_rules: int = 1
-    old_fault: str = ""
 
     def check_takes(self, additions: Iterable[str]) -> None:
         """Refuse what this scheme would ignore."""

@@ -214,8 +214,6 @@ POLAR = Method(
     build=polar,
     default_step=PAPER_STEP,
     takes=("stimulus", "detuning", "noise_width"),
-    oldest_rules=2,
-    old_fault="was wrong at amplitudes of a few units or less",
 )
 PUBLISHED = Method(
     name="published", build=published, default_step=PAPER_STEP, noise_factor=1 / math.sqrt(PAPER_STEP)

@@ -14,24 +14,33 @@ from jaxfield.errors import InputError
 from jaxfield.model.field import Field
 from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.problem import Problem, shapes_of
-from jaxfield.problem.request import Plain, Request, digest, has_arrays, outline
+from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.problem.start import Start
-from jaxfield.results.labels import FORMAT_VERSION
+from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.identity import record_function
-from jaxfield.storage.matching import own_functions, step_of
+from jaxfield.storage.matching import own_functions
+from jaxfield.storage.request import (
+    Plain,
+    digest,
+    has_arrays,
+    outline,
+    request_name,
+    request_of,
+    table_for_request,
+)
 from jaxfield.storage.writing import check_writable, write_whole
 
 _LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
 _TABLES = ("fields", "gates", "functions")
 
 
-def described(problem: Problem, request: Request, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
+def described(problem: Problem, table: MemberTable, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
     """The description of a folder once this request, which `findings` allows, has joined any earlier ones."""
-    plain, shapes = request.to_plain(), shapes_of(problem.grid)
+    plain, shapes = request_of(table), shapes_of(problem.grid)
 
-    def record(table: str, key: str, function: Fingerprintable) -> Plain:
-        stored = earlier[table].get(key, {}) if earlier else {}
-        return record_function(stored, function, shapes, problem.settings.dtype, problem.grid.values)
+    def record(part: str, key: str, function: Fingerprintable) -> Plain:
+        stored = earlier[part].get(key, {}) if earlier else {}
+        return record_function(stored, function, shapes, problem.config.dtype, problem.grid.values)
 
     gates = {}
     for key, gate in zip(gate_keys, problem.gates, strict=True):
@@ -40,7 +49,7 @@ def described(problem: Problem, request: Request, earlier: Plain | None, gate_ke
             "names": _united(known.get("names", []), [gate.name]),
             "built_in": known.get("built_in") or gate.built_in_name,
             "level": gate.level,
-            "dt": step_of(problem, gate),
+            "dt": problem.stepping.nominal_step(gate.kind),
             "explicit": gate.needs_explicit_step,
         }
     functions = {
@@ -53,7 +62,7 @@ def described(problem: Problem, request: Request, earlier: Plain | None, gate_ke
         "lineage": lineage,
         "lineages": [lineage],
         "revision": earlier["revision"] + 1 if earlier else 1,
-        "request_name": request.name,
+        "request_name": request_name(table),
         "request": plain,
         "axes_used": plain["axes"],
         "fields": {field["name"]: field for field in plain["fields"]},
@@ -95,20 +104,20 @@ FIELDS = "fields"
 _REMEDY = "Run the sweep again, which restores them and keeps its results."
 
 
-def write_attachments(folder: Path, request: Request) -> None:
+def write_attachments(folder: Path, table: MemberTable) -> None:
     """Write those that are missing or damaged."""
-    for whole in request.grid.fields:
+    for whole in table.grid.fields:
         if has_arrays(plain := outline(whole)) and _read_field(folder, plain) is None:
             check_writable(folder / FIELDS)
             write_whole(folder / FIELDS / f"{digest(plain)}.json", whole.to_json().encode())
-    if request.start and _read_start(folder, request.start.checksum) is None:
+    if table.start and _read_start(folder, table.start.checksum) is None:
         content = io.BytesIO()
-        np.savez_compressed(content, **request.start.arrays)  # type: ignore[arg-type]
-        write_whole(_start_file(folder, request.start.checksum), content.getbuffer())
+        np.savez_compressed(content, **table.start.arrays)  # type: ignore[arg-type]
+        write_whole(_start_file(folder, table.start.checksum), content.getbuffer())
 
 
-def whole_request(folder: Path, plain: Plain) -> Request:
-    """A stored request with its arrays."""
+def empty_table(folder: Path, plain: Plain) -> MemberTable:
+    """The table of a stored request, with its fields' weights and its start."""
     fields, start = [], None
     for each in plain["fields"]:
         if (whole := _read_field(folder, each)) is None:
@@ -123,7 +132,7 @@ def whole_request(folder: Path, plain: Plain) -> Request:
         raise InputError(
             f"The arrays of start in {_start_file(folder, checksum)} are missing or damaged. {_REMEDY}"
         )
-    return Request.from_plain(plain, tuple(fields), start)
+    return table_for_request(plain, tuple(fields), start)
 
 
 def _read_field(folder: Path, plain: Plain) -> Field | None:

@@ -11,11 +11,11 @@ from pathlib import Path
 import numpy as np
 
 from jaxfield.errors import InputError
-from jaxfield.problem.request import Plain, digest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.netcdf import check_format
 from jaxfield.storage.older_formats import migrated
 from jaxfield.storage.pieces import PIECE_NAME, SET_ASIDE, DamagedError, Piece, piece_from
+from jaxfield.storage.request import Plain, digest, request_name
 from jaxfield.storage.writing import retried, write_whole
 
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
@@ -134,17 +134,18 @@ class Folder:
 
     def fill(self, table: MemberTable, gate_keys: list[str], belongs: Callable[[Plain], bool]) -> None:
         """Put every stored member that the request wants into `tally`, from the pieces that belong."""
-        grid, cells = table.request.grid, np.arange(table.request.grid.size)
+        grid, cells = table.grid, np.arange(table.grid.size)
         names = zip(
             (gate_keys[gate] for gate in grid.gates_of(cells).tolist()), grid.names_of(cells), strict=True
         )
+        name_of_this_request = request_name(table)
         numbers = {name: cell for cell, name in enumerate(names)}
         for name, piece in self._sound_pieces():
             if not belongs(piece.description):
                 self.problems |= {} if name.endswith(SET_ASIDE) else {name: "from another sweep"}
                 continue
             self.used.add(name)
-            inherited = piece.description["request_name"] != table.request.name
+            inherited = piece.description["request_name"] != name_of_this_request
             for part in piece.rectangles:
                 held = [(part.gate, cell) for cell in part.cells]
                 # The values that a boundary's search tried were never asked for as a sweep.

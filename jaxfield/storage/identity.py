@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from jaxfield.errors import InputError
 from jaxfield.precision import computing_in
 from jaxfield.problem.functions import Fingerprintable, Shape, scattered
-from jaxfield.problem.request import Plain
 from jaxfield.storage.older_formats import AsInFormat2
+from jaxfield.storage.request import Plain
 
 # The format that brought in the present way of tracing and probing. Older records name none.
 _TRACING = 3

@@ -10,27 +10,16 @@ from jaxfield.errors import (
     StorageWarning,
     warn,
 )
-from jaxfield.problem.config import own_measure_names
 from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem, shapes_of
-from jaxfield.problem.request import Plain
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder, listed_pieces
 from jaxfield.storage.identity import Sameness, compare_function, is_current
+from jaxfield.storage.older_formats import known_fault
+from jaxfield.storage.request import Plain, manifest_of_request
 from jaxfield.storage.writing import check_mounted
 
-# These are compared for each gate, or as sets.
-_COMPARED_APART = ("inhibition", "built_in_inhibition", "dt", "own_measures", "stimulus_function")
-_TITLES = {
-    "pattern_dwell": "dwell",
-    "dwell_cutoff": "the entropy_cutoff of dwell",
-    "start_checksum": "start",
-    "population_size": "members",
-    "rare_variable": "the variable of rare",
-    "signals_kept": "signals",
-    "rare_score": "score",
-}
 _SEVERITY = (Sameness.SAME, Sameness.SAME_AS_FAR_AS_RECORDED, Sameness.UNKNOWN, Sameness.DIFFERENT)
 
 
@@ -86,8 +75,8 @@ def own_functions(problem: Problem, gate_keys: Sequence[str]) -> list[OwnFunctio
         for key, gate in zip(gate_keys, problem.gates, strict=True):
             under = f" under the gate {key!r}" if gate.has_memory else " under gates with no memory"
             add(f"the measure {measure.name!r}", measure.under(gate), under)
-    if problem.settings.stimulus:
-        add("the stimulus", problem.settings.stimulus)
+    if problem.stimulus:
+        add("the stimulus", problem.stimulus)
     if problem.own_scheme:
         add(f"the scheme {problem.own_scheme.name!r}", problem.own_scheme)
     return list(functions.values())
@@ -95,7 +84,7 @@ def own_functions(problem: Problem, gate_keys: Sequence[str]) -> list[OwnFunctio
 
 def _compare_own_functions(found: Findings, problem: Problem, records: dict[str, Plain]) -> None:
     """Hold each of the user's measures, the stimulus and the scheme to the folder's records of it."""
-    dtype, functions = problem.settings.dtype, own_functions(problem, found.gate_keys)
+    dtype, functions = problem.config.dtype, own_functions(problem, found.gate_keys)
     for title in dict.fromkeys(each.title for each in functions):
         uses = [each for each in functions if each.title == title]
         verdicts = [
@@ -112,11 +101,6 @@ def _compare_own_functions(found: Findings, problem: Problem, records: dict[str,
             if depends_on_gate and not all(map(is_current, stored)):
                 verdicts.append(Sameness.SAME_AS_FAR_AS_RECORDED)
         found.note(title, max(verdicts, key=_SEVERITY.index))
-
-
-def step_of(problem: Problem, gate: Inhibition) -> object:
-    """The longest step under this gate, or None for an exact one."""
-    return problem.settings.attributes([gate]).get("dt")
 
 
 def findings(problem: Problem, request: Plain, description: Plain) -> Findings:
@@ -141,23 +125,24 @@ def findings(problem: Problem, request: Plain, description: Plain) -> Findings:
 
 
 def _compare_settings(found: Findings, stored: Plain, request: Plain) -> None:
-    there, here = stored["settings"], request["settings"]
-    # Under the first rules, members were judged at the recorded times.
-    ignored = (*_COMPARED_APART, *["records"] * ("rules_version" in there))
-    for name in dict.fromkeys([*there, *here]):
-        if name not in ignored:
-            found.compare(_TITLES.get(name, name), there.get(name), here.get(name))
-    found.compare(
-        "the list of measures", *(", ".join(sorted(own_measure_names(each))) for each in (there, here))
-    )
-    if ("stimulus_function" in there) != ("stimulus_function" in here):
-        found.compare("stimulus", there.get("stimulus_function"), here.get("stimulus_function"))
+    there, here = manifest_of_request(stored), manifest_of_request(request)
+    if (there.rules, there.design.keeps_members) != (here.rules, here.design.keeps_members):
+        found.compare("rules_version", there.rules.version, here.rules.version)
+        found.compare(
+            "the variable of rare", *(getattr(each.design, "variable", None) for each in (there, here))
+        )
+        return
+    theirs, ours = there.must_match(), here.must_match()
+    for title in theirs | ours:
+        found.compare(title, theirs.get(title), ours.get(title))
+    if bool(there.stimulus) != bool(here.stimulus):
+        found.compare("stimulus", there.stimulus, here.stimulus)
     for title, key in (
         ("the list of parameters", "values"),
         ("the list of the field's parameters", "field_parameters"),
     ):
         found.compare(title, *(", ".join(sorted(dict(each[key]))) for each in (stored, request)))
-    if here["independent_cells"]:
+    if here.config.independent_cells:
         # A gate's name is part of an independent cell's seed only where the gate is an axis.
         found.compare(
             "inhibition",
@@ -183,13 +168,13 @@ def _gate_key(
     if key is None and may_add:
         return gate.name
     key = next(iter(records)) if key is None else key
-    record, verdict = records[key], _gate_sameness(records[key], gate, problem.settings.dtype)
+    record, verdict = records[key], _gate_sameness(records[key], gate, problem.config.dtype)
     if verdict is Sameness.DIFFERENT and gate.name not in record["names"]:
         found.compare("inhibition", record["names"][-1], gate.name)
         return key
     found.note(f"the gate {gate.name!r}", verdict)
     if verdict is not Sameness.DIFFERENT:
-        found.compare("dt", record["dt"], step_of(problem, gate))
+        found.compare("dt", record["dt"], problem.stepping.nominal_step(gate.kind))
     return key
 
 
@@ -236,14 +221,13 @@ def under_its_rules(problem: Problem, folder: Folder) -> Problem:
     """The job under the rules that the folder began with."""
     if folder.description is None:
         return problem
-    stored, method = folder.description["request"]["settings"], problem.settings.method
-    rules = stored.get("rules_version", 1)
-    if rules < method.oldest_rules and stored["scheme"] == method.name:
+    stored = manifest_of_request(folder.description["request"])
+    if fault := known_fault(stored):
         raise InputError(
-            f"{folder.path} was begun by a release whose scheme {method.name!r} {method.old_fault}, and its "
-            "members can't be mixed with right ones. jf.load still opens it. Give another out."
+            f"{folder.path} was begun by a release {fault}, and its members can't be mixed with right ones. "
+            "jf.load still opens it. Give another out."
         )
-    return problem.under(rules)
+    return problem.under(stored.rules)
 
 
 def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[str]:
@@ -256,7 +240,7 @@ def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[
             f"{folder.path} holds a sweep with other settings: {'; '.join(found.differences)}. "
             "Give those settings to go on with it, or another out."
         )
-    if found.unknown and not problem.insist:
+    if found.unknown and not problem.execution.insist:
         raise InputError(
             f"It can't be told whether {' and '.join(found.unknown)} computes what the one in {folder.path} "
             "did: its answers are the same or nearly so wherever it was tried, but that is no proof, as its "
@@ -264,17 +248,17 @@ def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[
             "If not, give "
             "insist=True (--insist)."
         )
-    if found.same_answers and not problem.insist:
+    if found.same_answers and not problem.execution.insist:
         warn(
             f"{folder.path} is of format {folder.description['format_version']}, which knows "
             f"{' and '.join(found.same_answers)} only by some of its answers. Those agree, so the sweep goes "
             "on. If you have changed it, give another out.",
             StorageWarning,
         )
-    if problem.settings.rules == 1 and problem.settings.records != JUDGED_TIMES:
+    if problem.rules.judge_at_records and problem.config.records != JUDGED_TIMES:
         warn(
             f"{folder.path} began under the first rules, so its members are judged at its "
-            f"records={problem.settings.records} times, which biases the verdicts if they are few. "
+            f"records={problem.config.records} times, which biases the verdicts if they are few. "
             "In another out, records has no effect on them.",
             StorageWarning,
         )

@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfield.errors import InputError
-from jaxfield.results.labels import FORMAT_VERSION
+from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.storage.csv_table import to_csv
 from jaxfield.storage.writing import check_writable, link_target, write_whole
 from jaxfield.validation import as_path, short_repr, switch

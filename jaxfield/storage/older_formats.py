@@ -1,34 +1,73 @@
-"""All that is needed only for folders of formats 1 and 2."""
+"""All that is needed only for results of formats 1 and 2, and the faults that they may have."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
-from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
 from jaxfield.model.gates import GATES, first_memory, respond
 from jaxfield.model.pair import EIPair
+from jaxfield.problem.design import Fixed
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import Fingerprintable, Shape, tracing
 from jaxfield.problem.inhibition import Inhibition
-from jaxfield.problem.request import Plain, Request
 from jaxfield.problem.user_measures import UsersMeasure
 from jaxfield.problem.user_scheme import UsersScheme
+from jaxfield.results.manifest import Manifest
+from jaxfield.results.member_table import MemberTable
 from jaxfield.schemes.custom import Model, first_sites, pair_numbers
 from jaxfield.stats.bisection import FIRST_SCAN, looks_for
 from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
+from jaxfield.storage.request import Plain
 
 # The key of the one gate that such a folder has.
 ONLY_GATE = ""
+
+
+class Fault(NamedTuple):
+    """An error of an older release, whose correction changes members that are already stored.
+
+    Attributes:
+        corrected_in: The first version of the rules that doesn't have it.
+        affects: Whether a result with this manifest has it.
+        description: It follows the words "a release".
+    """
+
+    corrected_in: int
+    affects: Callable[[Manifest], bool]
+    description: str
+
+
+FAULTS = (
+    Fault(
+        2,
+        lambda result: result.config.scheme == "polar",
+        "whose scheme 'polar' was wrong at amplitudes of a few units or less",
+    ),
+    Fault(
+        3,
+        lambda result: result.stimulus is not None,
+        "that could be several per cent off, or more, for a brief or fast stimulus",
+    ),
+)
+
+
+def known_fault(manifest: Manifest) -> str | None:
+    """What was wrong with the release that computed this result, if it matters to the result."""
+    faults = (
+        each for each in FAULTS if manifest.rules.version < each.corrected_in and each.affects(manifest)
+    )
+    return next((each.description for each in faults), None)
 
 
 def migrated(description: Plain) -> Plain:
@@ -57,14 +96,14 @@ def migrated(description: Plain) -> Plain:
     }
 
 
-def looks_of_a_search(request: Request, known: NDArray[np.bool_], boundary_file: Path) -> StoppingRule | None:
+def looks_of_a_search(table: MemberTable, boundary_file: Path) -> StoppingRule | None:
     """The looks, if a boundary's search left these members. Format 1 didn't say so itself."""
-    grid, searched = request.grid, None
-    if request.ci_width is not None or known.all():
+    grid, known, members, searched = table.grid, table.known, table.design.members, None
+    if not isinstance(table.design, Fixed) or known.all():
         return None
     with suppress(InputError):
-        found = read_netcdf(boundary_file)
-        searched = found.attrs["search"] if found.attrs["members"] == request.members else None
+        found = Manifest.of(read_netcdf(boundary_file))
+        searched = found.search if found.design.members == members else None
     tried = np.asarray(known.any(-1)).reshape(grid.shape)
     for axis, name in enumerate(grid.axes):
         values = np.array(grid.values.get(name, ()))
@@ -74,7 +113,7 @@ def looks_of_a_search(request: Request, known: NDArray[np.bool_], boundary_file:
             along = np.moveaxis(tried, axis, 0).reshape(len(values), -1).any(-1)
             # A search leaves gaps between the values that it tries, and a sweep goes through them in order.
             if name == searched or (np.diff(along.astype(int)) > 0).sum() > 1:
-                return looks_for(intervals, request.members)
+                return looks_for(intervals, members)
     return None
 
 

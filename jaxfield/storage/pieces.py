@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from jaxfield.engine.tasks import Arrays
-from jaxfield.problem.request import Plain
 from jaxfield.storage.netcdf import check_format
 from jaxfield.storage.older_formats import ONLY_GATE, migrated
+from jaxfield.storage.request import Plain
 from jaxfield.storage.writing import write_whole
 
 SET_ASIDE = ".unused"

@@ -11,15 +11,15 @@ from jaxfield.errors import (
     StorageWarning,
     warn,
 )
-from jaxfield.problem.config import Attributes
 from jaxfield.problem.problem import Problem
-from jaxfield.problem.request import Plain
-from jaxfield.results.labels import provenance
+from jaxfield.results.labels import with_provenance
+from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.description import described, merged, write_attachments
 from jaxfield.storage.folder import PIECES, RESULT, Folder, read_index, write_index
 from jaxfield.storage.matching import checked_gate_keys, findings
 from jaxfield.storage.pieces import SET_ASIDE, DamagedError, Piece, Rectangle, write_piece
+from jaxfield.storage.request import Plain, request_of
 from jaxfield.storage.result_files import write_result
 from jaxfield.storage.writing import check_writable, retried
 
@@ -28,9 +28,10 @@ _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
 _PIECES_PER_MERGE = 32
 
 
-def provenance_of(description: Plain) -> Attributes:
-    """Every device, version and shape of batch that has computed part of a folder."""
-    return provenance(description["environments"], map(BatchShape.from_text, description["batch_shapes"]))
+def with_folders_provenance(manifest: Manifest, description: Plain) -> Manifest:
+    """The manifest with every device, version and shape of batch that has computed part of a folder."""
+    shapes = map(BatchShape.from_text, description["batch_shapes"])
+    return with_provenance(manifest, description["environments"], shapes)
 
 
 class Store:
@@ -38,8 +39,8 @@ class Store:
 
     def __init__(self, folder: Folder, problem: Problem, table: MemberTable) -> None:
         self.path, self._problem, self._table = folder.path, problem, table
-        gate_keys = checked_gate_keys(problem, table.request.to_plain(), folder)
-        self.description = described(problem, table.request, folder.description, gate_keys)
+        gate_keys = checked_gate_keys(problem, request_of(table), folder)
+        self.description = described(problem, table, folder.description, gate_keys)
         self._foreign_lineages: set[str] = set()
         self._abandoned_lineage = folder.abandoned_lineage
         folder.fill(table, gate_keys, self._adopt)
@@ -48,7 +49,7 @@ class Store:
         self._merged: list[str] = []
         self._saved_at, self._wait = time.monotonic(), _FIRST_SAVE_SECONDS
         check_writable(self.path / PIECES)
-        write_attachments(self.path, table.request)
+        write_attachments(self.path, table)
         if folder.problems:
             warn(f"{folder.report()} Whatever was lost is computed again.", StorageWarning)
         self._mend(folder)
@@ -70,7 +71,7 @@ class Store:
             return False
         if other["lineage"] not in self.description["lineages"]:
             found = findings(self._problem, self.description["request"], other)
-            is_doubtful = found.unknown and not self._problem.insist
+            is_doubtful = found.unknown and not self._problem.execution.insist
             if found.differences or is_doubtful or found.gate_keys != self.description["gate_keys"]:
                 self._foreign_lineages.add(other["lineage"])
                 return False
@@ -81,7 +82,7 @@ class Store:
         """Take a finished tile, and save if it is time to."""
         for key, values in (("environments", [environment]), ("batch_shapes", map(str, computed.shapes))):
             self.description[key] += [each for each in values if each not in self.description[key]]
-        grid = self._table.request.grid
+        grid = self._table.grid
         gate = self.description["gate_keys"][grid.gates_of(tile.cells)[0]]
         self._unsaved.append(Rectangle(gate, grid.names_of(tile.cells), tile.members.start, computed.arrays))
         if time.monotonic() - self._saved_at >= self._wait:

@@ -52,7 +52,9 @@ def public(owner):
 
 
 def signatures():
-    functions = {f"jf.{name}": getattr(jf, name) for name in jf.__all__ if name != "InputError"}
+    functions = {
+        f"jf.{name}": getattr(jf, name) for name in jf.__all__ if not name.endswith(("Error", "Warning"))
+    }
     functions |= {f"plots.{name}": getattr(jf.plots, name) for name in jf.plots.__all__}
     scheme = jf.cartesian("A", jf.homeostatic)
     owners = {"Field": jf.Field.ring("A"), "EIPair": jf.EIPair(), "Calibration": jf.Calibration}

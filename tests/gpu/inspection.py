@@ -19,7 +19,7 @@ from jax.experimental import topologies
 import jaxfield as jf
 from jaxfield.engine import program, stepper
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
-from jaxfield.problem.call import Arguments
+from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
 from jaxfield.schemes import operators
 
@@ -76,11 +76,9 @@ def _sharding(device):
 
 def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
     """(function, abstract arguments, block), just as a sweep would give them to a GPU."""
-    given = Arguments(
-        question=jf.sweep, keywords={}, field=field, delta=np.linspace(120, 140, shape[0]), **arguments
-    )
+    given = Call.of(jf.sweep, dict(field=field, delta=np.linspace(120, 140, shape[0]), **arguments))
     block = BatchTask.of(
-        Problem.checked(given), Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
+        Problem.from_call(given), Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
     )
 
     def abstractly(device, function, *arguments, **static):
@@ -91,7 +89,7 @@ def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
         mock.patch.object(stepper, "call", abstractly),
     ):
         _forget_operators()
-        cells, batch = stepper._begun(block, jax.devices()[0])
+        cells, batch = stepper._begin(block, jax.devices()[0])
         _forget_operators()
     due = [*stepper.measured_steps(block).values(), stepper.sampled_steps(block)]
     segments = stepper._segment_arrays(next(stepper._group_segments(block, "gpu", due, set())), 0, due, {})

@@ -8,7 +8,7 @@ import pytest
 
 import jaxfield as jf
 from jaxfield.engine.batching import Batcher
-from jaxfield.problem.call import Arguments
+from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
 from jaxfield.stats.intervals import StoppingRule
 from tests.gpu.inspection import CASES, DEVICES, counts
@@ -34,10 +34,8 @@ def test_the_budgets(device, scheme, gate):
 @pytest.mark.parametrize("share_in_doubt", [0.02, 0.06, 0.12, 0.3, 0.9])
 def test_the_notebooks_map_needs_few_programs_and_little_padding(share_in_doubt):
     axes = {"delta": np.linspace(100, 140, 17), "threshold": np.linspace(100, 200, 17)}
-    given = Arguments(
-        question=jf.sweep, keywords={}, field="A", inhibition=jf.binary, scheme="published", **axes
-    )
-    batcher, shapes = Batcher(Problem.checked(given), "gpu", 1), set()
+    given = Call.of(jf.sweep, dict(field="A", inhibition=jf.binary, scheme="published", **axes))
+    batcher, shapes = Batcher(Problem.from_call(given), "gpu", 1), set()
     cells, reached, kept, computed = 289, 0, 0, 0
     for look in StoppingRule.for_width(0.1, 1024).members:
         shape = batcher.shape(np.arange(cells), look - reached)

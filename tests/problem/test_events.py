@@ -117,7 +117,7 @@ CONDITIONS = st.recursive(
 
 @given(CONDITIONS, st.integers(-2, 3), st.integers(-2, 3), st.booleans())
 def test_text_means_what_python_would_make_of_it(text, x, y, f):
-    condition = Condition.parsed("It", text, ["x", "y"], ["f"])
+    condition = Condition.parse("It", text, ["x", "y"], ["f"])
     truth = condition.truth({"x": np.array(x), "y": np.array(y)}, {"f": Truth(np.array(f), np.array(not f))})
     assert truth.holds == eval(text, {"x": x, "y": y, "f": f}) != truth.fails
 
@@ -125,7 +125,7 @@ def test_text_means_what_python_would_make_of_it(text, x, y, f):
 @given(st.text("xf<=>()andort -1.\"'_[]\0é", max_size=12))
 def test_any_text_is_parsed_or_pointed_at(text):
     try:
-        condition = Condition.parsed("It", text, ["x"], ["f"])
+        condition = Condition.parse("It", text, ["x"], ["f"])
     except jf.InputError as error:
         assert "^" in str(error) or not text.strip()
     else:

@@ -9,7 +9,7 @@ import jaxfield as jf
 from jaxfield.engine.batching import Batcher
 from jaxfield.model import delays
 from jaxfield.model.field import connections_of
-from jaxfield.problem.call import Arguments
+from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
 from tests.compatibility import second_format
 from tests.helpers import assert_same_mean, state_of
@@ -203,9 +203,7 @@ def test_rare_resamples_the_history_and_the_signals():
 
 def test_histories_count_in_a_batchs_memory():
     def lanes(field):
-        job = Problem.checked(
-            Arguments(question=jf.sweep, keywords={}, field=field, members=10**5, duration=0.01)
-        )
+        job = Problem.from_call(Call.of(jf.sweep, {"field": field, "members": 10**5, "duration": 0.01}))
         return Batcher(job, "gpu", 1).shape(np.array([0]), job.members).members
 
     assert lanes(jf.Field.ring("A", spacing=1, speed=0.1)) * 100 * 500 <= 2**26 < lanes("A") * 100 * 500

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.problem.request import digest
+from jaxfield.storage.request import digest
 from tests.compatibility import second_format
 from tests.helpers import RUN, SWEEP, contents, no_warning, without
 

@@ -1,0 +1,98 @@
+"""A sweep's request, which is its manifest and its cells, as the plain data that a folder's index holds."""
+
+import hashlib
+import json
+from typing import Any
+
+from jaxfield.model.field import Field
+from jaxfield.problem.design import Sequential
+from jaxfield.problem.events import EventSet
+from jaxfield.problem.grid import Grid
+from jaxfield.problem.problem import event_vocabulary
+from jaxfield.problem.start import Start
+from jaxfield.results.manifest import Manifest
+from jaxfield.results.member_table import MemberTable
+
+# What json.loads gives.
+Plain = dict[str, Any]
+# A request has these at its top level. Its "settings" have the manifest's other attributes.
+_TOP_LEVEL = ("members", "ci_width", "entropy_cutoff", "ceiling", "relative_error")
+_STORED_OTHERWISE = (
+    "content",
+    "format_version",
+    "most_populations",
+    "event_definitions",
+    "search_looks",
+    "field_parameters",
+)
+
+
+def digest(description: object) -> str:
+    """A short name for any JSON value."""
+    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def outline(field: Field) -> Plain:
+    """A field as a folder's description has it. Weights are there by their checksum alone."""
+    return json.loads(
+        field.to_json(), object_hook=lambda part: {key: x for key, x in part.items() if key != "values"}
+    )
+
+
+def has_arrays(plain: Plain) -> bool:
+    """Whether an outline lacks some of its field."""
+    return any(isinstance(part, dict) and "checksum" in part for part in (plain, *plain.values()))
+
+
+def request_name(table: MemberTable) -> str:
+    """A name that is equal for two calls that need the same members. Events matter only to stopping."""
+    design, stopping = table.design, None
+    if isinstance(design, Sequential):
+        stopping = [design.ci_width, table.event_set.vocabulary.cutoffs]
+        if table.event_set.own_events:
+            stopping.append(table.event_set.definitions)
+    return digest([table.grid.labels, design.members, stopping])
+
+
+def request_of(table: MemberTable) -> Plain:
+    """The request that this table is filled for."""
+    attrs, grid = table.manifest.to_attrs(), table.grid
+    return {
+        "settings": {
+            key: value for key, value in attrs.items() if key not in (*_TOP_LEVEL, *_STORED_OTHERWISE)
+        },
+        "fields": [outline(field) for field in grid.fields],
+        "gates": list(grid.gates),
+        "values": [[name, list(values)] for name, values in grid.values.items()],
+        "axes": list(grid.axes),
+        "field_parameters": [list(each) for each in grid.field_parameters.items()],
+        **{key: attrs.get(key) for key in _TOP_LEVEL},
+        "members": table.design.members,
+        "events": [list(each) for each in table.manifest.events.items()],
+        "search_looks": json.loads(attrs.get("search_looks", "null")),
+    }
+
+
+def manifest_of_request(request: Plain) -> Manifest:
+    """The manifest of a stored request, of any format."""
+    attrs = request["settings"] | {key: request[key] for key in _TOP_LEVEL if request.get(key) is not None}
+    attrs["format_version"] = attrs.get("rules_version", 1)
+    attrs["content"] = "sweep"
+    if "relative_error" in attrs:
+        attrs |= {"content": "tail", "most_populations": attrs.pop("members")}
+    if request["events"]:
+        attrs["event_definitions"] = json.dumps(dict(request["events"]), ensure_ascii=False)
+    if request["search_looks"]:
+        attrs["search_looks"] = json.dumps(request["search_looks"])
+    return Manifest.from_attrs(attrs)
+
+
+def table_for_request(request: Plain, fields: tuple[Field, ...], start: Start | None) -> MemberTable:
+    """An empty table for a stored request, with those of its events that need no function of the user's."""
+    manifest = manifest_of_request(request)
+    values = {name: tuple(values) for name, values in request["values"]}
+    grid = Grid(
+        fields, tuple(request["gates"]), values, tuple(request["axes"]), dict(request["field_parameters"])
+    )
+    vocabulary = event_vocabulary(manifest.config, manifest.measures, grid)
+    return MemberTable(manifest, grid, EventSet.parse_available(manifest.events, vocabulary), start)
