@@ -89,12 +89,13 @@ def test_a_folder_goes_on_as_the_release_would_have(name, tmp_path, computed):
 
 def test_members_whose_stimulus_was_integrated_wrongly_are_not_pooled_with_new_ones(tmp_path, computed):
     folder = copy_of("stimulus", tmp_path)
+    before = contents(folder)
     with pytest.warns(jf.StorageWarning, match="stimulus"):
         jf.load(folder)
     with pytest.raises(jf.InputError, match="stimulus"):
         jf.sweep(**release.DRIVEN | {"members": 16}, out=folder)
     assert not computed
-    assert contents(folder) == contents(STORED / "stimulus")
+    assert contents(folder) == before
 
 
 def test_a_boundary_is_found_again_with_no_computing(tmp_path, computed):
