@@ -1,9 +1,12 @@
 """Locating where a monotone probability crosses a level, by bisection with exact tests.
 
-The interval runs from the last point shown to lie on one side of the level to the first shown to lie on
+The parameter's range is cut into a power of two of equal intervals, whose ends are the points 0, 1, 2, ...
+A point is tested by whether its confidence interval lies above or below the level.
+
+The bracket runs from the last point shown to lie on one side of the level to the first shown to lie on
 the other. It misses the crossing only if some test is wrong. Until one is, every point at which that
-could happen lies on the path that a search without noise would take, which is fixed. So the 5 % risk is
-split among that path's points alone, and this holds even when all points share their noise.
+could happen lies on the path that a search without noise would take, which is fixed. So the 5 % error rate
+is divided among that path's points alone, and this holds even when all points share their noise.
 """
 
 import math
@@ -16,13 +19,19 @@ from numpy.typing import NDArray
 
 from jaxfield.stats.intervals import ALPHA, StoppingRule
 
-FIRST_SCAN = 4  # intervals
+# A search begins by testing the ends of this many equal parts of the range.
+FIRST_SCAN = 4
 _FIRST_LOOK, _GROWTH_OF_LOOKS = 16, 4
 
 
 @dataclass(frozen=True)
 class Bracket:
-    """Places on the grid. `low` and `high` are None unless a crossing was shown."""
+    """What a search found.
+
+    Attributes:
+        status: "crossing", "several crossings", "above throughout", "below throughout" or "undecided".
+        low, high: The indices of the points between which the first crossing lies, or None if none was shown.
+    """
 
     status: str
     low: int | None = None
@@ -30,32 +39,50 @@ class Bracket:
 
 
 def looks_for(intervals: int, cap: int) -> StoppingRule:
-    """The members after which a point may be settled. The last look has at least half of its risk."""
+    """The stopping rule for each point of a search over so many intervals, with at most `cap` members.
+
+    A point is tested after 16, 64, 256, ... members, and last after `cap`. That last look gets at least half
+    of the point's error rate.
+    """
     alpha = ALPHA / (FIRST_SCAN + 1 + math.log2(intervals / FIRST_SCAN))
-    early = [size for power in range(16) if 2 * (size := _FIRST_LOOK * _GROWTH_OF_LOOKS**power) <= cap]
+    early, size = [], _FIRST_LOOK
+    while 2 * size <= cap:
+        early.append(size)
+        size *= _GROWTH_OF_LOOKS
     alphas = [alpha / 2 / len(early) for _ in early]
     return StoppingRule((*early, cap), (*alphas, alpha - sum(alphas)))
 
 
 def search(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
-    """Yields places to test, and is sent every side so far: −1 below the level, 1 above, 0 too close."""
+    """Bracket the crossing. It is a generator, so that the caller can run many searches in one batch.
+
+    It yields the indices of the points to test next. It must then be sent the side of every point tested so
+    far: −1 for below the level, 1 for above, and 0 for too close to tell. Each end of the bracket is
+    bisected separately, since a stretch of points that are too close may lie between them.
+    """
     scan = list(range(0, intervals + 1, intervals // FIRST_SCAN))
     side = yield scan
-    settled = [place for place in scan if side[place]]
-    changes = [(left, right) for left, right in pairwise(settled) if side[left] != side[right]]
+    decided = [index for index in scan if side[index]]
+    changes = [(left, right) for left, right in pairwise(decided) if side[left] != side[right]]
     if not changes:
-        if len(settled) < len(scan):
+        if len(decided) < len(scan):
             return Bracket("undecided")
         return Bracket("above throughout" if side[0] > 0 else "below throughout")
     (low, high), gap = changes[0], intervals // FIRST_SCAN
     while gap := gap // 2:
         side = yield [low + gap, high - gap]
-        low, high = low + gap * (side[low + gap] == side[low]), high - gap * (side[high - gap] == side[high])
+        if side[low + gap] == side[low]:
+            low += gap
+        if side[high - gap] == side[high]:
+            high -= gap
     return Bracket("crossing" if len(changes) == 1 else "several crossings", low, high)
 
 
 def estimate(values: NDArray, successes: NDArray, trials: NDArray, level: float) -> float:
-    """Where the monotone fit to a bracket's tested points meets the level."""
+    """The parameter's value at the crossing, from an isotonic regression of the probability on it.
+
+    The arrays have an entry for each point of a bracket. Points with no trials are left out.
+    """
     from scipy.optimize import isotonic_regression  # slow to import
 
     values, weights = values[trials > 0], trials[trials > 0]

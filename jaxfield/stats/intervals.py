@@ -1,4 +1,8 @@
-"""Confidence intervals for a probability, with a fixed number of members or with early stopping."""
+"""Confidence intervals for a probability, for a difference of two, and for a mean.
+
+A trial is one member of an ensemble, and a success is a member that has the event. `alpha` is the chance
+that a two-sided interval misses the truth. The functions work on all the cells of a grid at once.
+"""
 
 import math
 from bisect import bisect_left
@@ -9,14 +13,22 @@ from numpy.typing import NDArray
 from scipy.special import betaincinv, ndtri, stdtrit
 
 Numbers = NDArray | np.number | int | float
+# An array, or the scalar that NumPy gives for a single cell.
+Values = np.ndarray | np.number
+
 ALPHA = 0.05
+# How alpha is divided among the looks.
 # The first look settles the many cells near 0 or 1, and the last the costly ones near 1/2.
-_RISK_SHARES = (0.3, 0.15, 0.15, 0.4)
+_ALPHA_SHARES = (0.3, 0.15, 0.15, 0.4)
 _MEMBER_MULTIPLE = 16
+_BISECTIONS = 48
 
 
 def clopper_pearson(successes: Numbers, trials: Numbers, alpha: Numbers = ALPHA) -> tuple[NDArray, NDArray]:
-    """The exact interval, which misses p with chance at most `risk`, whatever p is. No trials give [0, 1]."""
+    """The exact binomial interval (low, high). It misses p with a chance of at most alpha, whatever p is.
+
+    With no trials it is [0, 1].
+    """
     successes, misses, tail = np.asarray(successes), np.subtract(trials, successes), np.divide(alpha, 2)
     low = betaincinv(np.maximum(successes, 1), misses + 1, tail)
     high = betaincinv(successes + 1, np.maximum(misses, 1), 1 - tail)
@@ -25,10 +37,14 @@ def clopper_pearson(successes: Numbers, trials: Numbers, alpha: Numbers = ALPHA)
 
 @dataclass(frozen=True)
 class StoppingRule:
-    """The numbers of members at which a cell may stop, and the share of the 5 % risk spent at each.
+    """A group-sequential design: the sample sizes, or looks, at which a cell may stop taking members.
 
-    The intervals of all the looks hold at once with 95 % confidence, so the one at which a cell stops
-    does too, whatever made it stop there.
+    The 5 % error rate is divided among the looks (Bonferroni). So all their intervals hold at once with
+    95 % confidence, and the one at which a cell stops does too, whatever made it stop there.
+
+    Attributes:
+        members: The total number of members at each look, in increasing order.
+        alphas: The error rate of each look's interval.
     """
 
     members: tuple[int, ...]
@@ -36,12 +52,18 @@ class StoppingRule:
 
     @classmethod
     def for_width(cls, width: float | None, cap: int) -> "StoppingRule":
-        """Looks from where a certain outcome reaches `width` to where any does, but none beyond `cap`."""
+        """Up to four looks for an interval no wider than `width`, with at most `cap` members.
+
+        The first look is enough for a probability of 0 or 1, and the last for one of 1/2, which needs the
+        most. Looks that coincide pool their alphas. With no `width` there is one look, at `cap`.
+        """
         if width is None:
             return cls((cap,), (ALPHA,))
-        alphas = [ALPHA * share for share in _RISK_SHARES]
+        alphas = [ALPHA * share for share in _ALPHA_SHARES]
         first, last = _members_needed(0.0, width, alphas[0]), _members_needed(0.5, width, alphas[-1])
-        sizes = [_rounded_up(size) for size in np.geomspace(first, max(first, min(last, cap)), len(alphas))]
+        sizes = [
+            _round_up_members(size) for size in np.geomspace(first, max(first, min(last, cap)), len(alphas))
+        ]
         spent: dict[int, float] = {}
         for size, alpha in zip(sizes, alphas, strict=True):
             spent[min(size, cap)] = spent.get(min(size, cap), 0) + alpha
@@ -49,53 +71,49 @@ class StoppingRule:
 
     @classmethod
     def from_plain(cls, plain: list[list[int | float]]) -> "StoppingRule":
-        """From `to_plain`."""
+        """Rebuild a rule from the lists that `to_plain` gives."""
         return cls(tuple(int(members) for members, _ in plain), tuple(alpha for _, alpha in plain))
 
     def to_plain(self) -> list[list[int | float]]:
-        """Each look's members and risk."""
+        """The rule as JSON can hold it: [members, alpha] for each look."""
         return [list(look) for look in zip(self.members, self.alphas, strict=True)]
 
     def alpha(self, trials: Numbers) -> NDArray:
-        """The risk of the look that `trials` has reached or is on its way to."""
+        """The error rate of the look that `trials` has reached, or is on its way to."""
         look = np.minimum(np.searchsorted(self.members, trials), len(self.members) - 1)
         return np.asarray(np.take(self.alphas, look))
 
     def interval(self, successes: Numbers, trials: Numbers) -> tuple[NDArray, NDArray]:
-        """The exact interval at that risk."""
+        """The Clopper–Pearson interval (low, high) at the error rate of the look for `trials`."""
         return clopper_pearson(successes, trials, self.alpha(trials))
 
 
-def _rounded_up(members: float) -> int:
+def _round_up_members(members: float) -> int:
     return _MEMBER_MULTIPLE * math.ceil(members / _MEMBER_MULTIPLE - 1e-9)
 
 
 def _members_needed(fraction: float, width: float, alpha: float) -> int:
-    """The least multiple of 16 at which this fraction of hits has an interval no wider than `width`."""
+    """The least multiple of 16 at which this share of successes has an interval no wider than `width`."""
 
-    def enough(multiples: int) -> bool:
+    def is_enough(multiples: int) -> bool:
         trials = multiples * _MEMBER_MULTIPLE
         low, high = clopper_pearson(fraction * trials, trials, alpha)
         return bool(high - low <= width)
 
-    return _MEMBER_MULTIPLE * bisect_left(range(2**27), True, lo=1, key=enough)
-
-
-# An array, or the scalar that NumPy gives for a single cell.
-Values = np.ndarray | np.number
-_BISECTIONS = 48
+    return _MEMBER_MULTIPLE * bisect_left(range(2**27), True, lo=1, key=is_enough)
 
 
 def tango(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> tuple[Values, Values]:
     """The score interval for p_a − p_b from paired members (Tango, Statistics in Medicine 17, 1998).
 
-    `only_a` counts the pairs in which a has the event and b doesn't. Half a pair of continuity
-    correction keeps the coverage up where few pairs disagree.
+    `only_a` counts the pairs in which a has the event and b doesn't, and `only_b` the reverse. Half a pair
+    of continuity correction keeps the coverage up where few pairs disagree.
     """
     return -_tango_upper(only_b, only_a, pairs, alpha), _tango_upper(only_a, only_b, pairs, alpha)
 
 
 def _tango_upper(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> Values:
+    """The largest difference that the score test doesn't reject, found by bisection."""
     z = ndtri(1 - alpha / 2)
     inside = (only_a - only_b) / pairs
     outside = np.ones_like(inside)
@@ -115,18 +133,28 @@ def _tango_upper(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -
 def from_two_intervals(
     a: tuple[Values, Values, Values], b: tuple[Values, Values, Values], correlation: Values
 ) -> tuple[Values, Values]:
-    """The interval for a − b from each one's (estimate, low, high) (Newcombe, Stat. Med. 17, 1998)."""
+    """The interval for a − b, by Newcombe's square-and-add method (Statistics in Medicine 17, 1998).
 
-    def combined(first: Values, second: Values) -> Values:
+    `a` and `b` are each (estimate, low, high). `correlation` is that of the two estimates, which is 0 for
+    independent samples.
+    """
+
+    def add_margins(first: Values, second: Values) -> Values:
         return np.sqrt(np.maximum(first**2 + second**2 - 2 * correlation * first * second, 0))
 
     (p_a, low_a, high_a), (p_b, low_b, high_b) = a, b
     difference = p_a - p_b
-    return difference - combined(p_a - low_a, high_b - p_b), difference + combined(high_a - p_a, p_b - low_b)
+    return difference - add_margins(p_a - low_a, high_b - p_b), difference + add_margins(
+        high_a - p_a, p_b - low_b
+    )
 
 
 def phi(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
-    """The correlation of paired flags, with Newcombe's correction. It is 0 where it is undefined."""
+    """The phi coefficient: the correlation of paired yes-or-no outcomes, with Newcombe's correction.
+
+    The arguments count the pairs in which both, only a and only b have the event, and all the pairs.
+    The result is 0 where either outcome never varies.
+    """
     neither = pairs - both - only_a - only_b
     excess = both * neither - only_a * only_b
     excess = np.where(excess > 0, np.maximum(excess - pairs / 2, 0), excess)
@@ -135,7 +163,10 @@ def phi(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
 
 
 def mean_interval(values: Values, present: np.ndarray, alpha: Values) -> tuple[Values, ...]:
-    """(mean, low, high) by Student's t, over the members along the last axis that are present."""
+    """The mean and its Student's t interval, as (mean, low, high).
+
+    `values` and the mask `present` have the shape (..., member). The ends are NaN with under two members.
+    """
     count = present.sum(-1)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         mean = np.where(present, values, 0).sum(-1, dtype=float) / count
@@ -145,7 +176,10 @@ def mean_interval(values: Values, present: np.ndarray, alpha: Values) -> tuple[V
 
 
 def correlation_of(a: Values, b: Values, present: np.ndarray) -> Values:
-    """Pearson's correlation over the members that are present. It is 0 where it is undefined."""
+    """Pearson's correlation over the last axis, of the members that the mask `present` selects.
+
+    It is 0 where it is undefined.
+    """
     count = present.sum(-1, keepdims=True)
     with np.errstate(invalid="ignore", divide="ignore", over="ignore"):
         a, b = (np.where(present, x, 0).astype(float) for x in (a, b))
