@@ -5,11 +5,13 @@ Finished runs are kept in the folder, so the same command goes on after a break.
 
 import warnings
 
-from experiments.paper import causes, claims, figures, growth, maps
+from experiments.paper import causes, claims, figures, growth, maps, synchrony
 from experiments.report import main
 
 # Several of the paper's runs are meant to be caught while growing.
 warnings.filterwarnings("ignore", ".*still clearly growing")
+# The part "synchrony" measures what this does to the claims.
+warnings.filterwarnings("ignore", ".*synchronised")
 main(
     "paper",
     __doc__,
@@ -18,6 +20,7 @@ main(
         "figures": figures.figures,
         "growth": growth.growth,
         "claims": claims.claims,
+        "synchrony": synchrony.synchrony,
         "maps": maps.maps,
         "causes": causes.causes,
     },

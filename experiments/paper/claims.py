@@ -15,7 +15,7 @@ from experiments.paper.runs import GATES, GROWTH_COUNTS, SCHEMES, case
 from experiments.report import Report, bracketed, mean_interval, share_interval
 
 Interval = tuple[float, ...]
-_MOSTLY, _SELDOM = (0.5, 1.0), (0.0, 0.5)
+MOSTLY, SELDOM = (0.5, 1.0), (0.0, 0.5)
 
 
 @dataclass(frozen=True)
@@ -78,9 +78,7 @@ def _pattern_goes_with_growth(sweep: xr.Dataset) -> Interval:
 
 def _without_plasticity() -> Iterator[Claim]:
     for c in "ABCD":
-        yield Claim(
-            f"{c}, no inhibition: a pattern by 0.06 s", "P(pattern)", _MOSTLY, f"none-{c}", _patterned
-        )
+        yield Claim(f"{c}, no inhibition: a pattern by 0.06 s", "P(pattern)", MOSTLY, f"none-{c}", _patterned)
     for c, power in (("A", 4), ("D", 5)):
         words, allowed = (
             f"{c} reaches amplitudes of order 1e{power} at 0.06 s",
@@ -89,13 +87,13 @@ def _without_plasticity() -> Iterator[Claim]:
         yield Claim(words, "largest Z", allowed, f"none-{c}", _largest_amplitude)
     yield Claim("F stays near amplitude 200", "mean Z", _within(1.5, 200), "none-F", _mean_amplitude)
     for c in "EFG":
-        yield Claim(f"{c}, no inhibition: no pattern", "P(pattern)", _SELDOM, f"none-{c}", _patterned)
+        yield Claim(f"{c}, no inhibition: no pattern", "P(pattern)", SELDOM, f"none-{c}", _patterned)
     for c in "EFG":
         words = f"{c} from 5000: a pattern comes and goes"
-        yield Claim(words, "share of runs", _MOSTLY, f"from-5000-{c}", _gained_then_lost)
+        yield Claim(words, "share of runs", MOSTLY, f"from-5000-{c}", _gained_then_lost)
     for c in "ABCD":
         words = f"{c}, static at Λ* = −0.001: a pattern comes and goes"
-        yield Claim(words, "share of runs", _MOSTLY, f"static-{c}", _gained_then_lost)
+        yield Claim(words, "share of runs", MOSTLY, f"static-{c}", _gained_then_lost)
     for bound, (grew, made) in GROWTH_COUNTS.items():
         words = f"Λ* = {bound}: growth in {grew} of {made} runs"
         yield Claim(words, "P(growth)", count_interval(grew, made)[1:], "growth", _growth_at(bound))
@@ -108,7 +106,7 @@ def _with_plasticity() -> Iterator[Claim]:
         yield Claim(
             f"{gate}, z* = 300: a bounded, clear pattern",
             "P(both)",
-            _MOSTLY,
+            MOSTLY,
             f"{gate}-300",
             lambda run: share_interval(run["patterned"] & run["bounded"]),
         )
