@@ -38,9 +38,9 @@ from jaxfield.problem.config import member_summaries
 from jaxfield.problem.design import Particles
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.rare_events.estimates import FIRST_LOOK, looks_up_to
-from jaxfield.rare_events.populations import MEMBERS_OF_A_ROUTE, PopulationTask, with_tilts
-from jaxfield.rare_events.result import status_of, tail_dataset, warn_of_tail
+from jaxfield.rare_events.estimates import FIRST_LOOK, population_looks
+from jaxfield.rare_events.populations import MEMBERS_OF_A_ROUTE, PopulationTask
+from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_tail
 from jaxfield.rare_events.spec import OWN_SCORE, RareEventSpec
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import add_descriptions
@@ -179,11 +179,9 @@ class _Estimator:
         """Bring the cells to each look in turn, leaving behind those that may stop."""
         runner, table = self._runner, self._runner.table
         runner.bar.most = (~table.known).sum() * self._rarity.members * len(self._rarity.routes)
-        for look in looks_up_to(runner.problem.design.members):
+        for look in population_looks(runner.problem.design.members):
             cells = [
-                cell
-                for cell in range(len(table.known))
-                if status_of(table, cell, wanted_error)[0] == "unfinished"
+                cell for cell in range(len(table.known)) if decide_cell(table, cell).status == "unfinished"
             ]
             cells = [cell for cell in cells if not table.known[cell, :look].all()]
             self._pilot(cells)
@@ -200,7 +198,7 @@ class _Estimator:
             )
         self._runner.bar.expect(sum(task.size[1] for task in tasks.values()))
         with closing(self._runner.workers.completed(tasks.items())) as results:
-            self._piloted |= {cell: with_tilts(tasks[cell], found) for cell, found in results}
+            self._piloted |= {cell: tasks[cell].with_tilts(found) for cell, found in results}
 
     def _tasks(self, cells: list[int], look: int) -> Iterator[tuple[Tile, PopulationTask]]:
         known, is_cpu = self._runner.table.known, self._runner.workers.platform == "cpu"
@@ -228,7 +226,10 @@ class _Estimator:
             ].tolist()
         self._pilot(list(chosen))
         tasks = [
-            ((cell, place), replace(self._piloted[cell], populations=range(first, first + 1), trajectories=1))
+            (
+                (cell, place),
+                replace(self._piloted[cell], populations=range(first, first + 1), keeps_trajectory=True),
+            )
             for cell, firsts in chosen.items()
             for place, first in enumerate(firsts)
         ]

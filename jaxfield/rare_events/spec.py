@@ -1,4 +1,4 @@
-"""A rare event, and the score that leads members towards it."""
+"""What `rare` is asked for: the event, the routes by which it can happen, and the scores that lead there."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,9 @@ from jaxfield.measures.built_in import Summary
 from jaxfield.problem.events import BUILT_IN_EVENTS, NETWORK_EVENTS, EventSet
 from jaxfield.validation import choice, short_repr
 
+# The name of the measure that a user's score function becomes.
 OWN_SCORE = "score"
+# For each built-in event, its routes: the conditions of each, and its scores with spaces between.
 _BUILT_IN_SCORES = {
     "pattern": [({"pattern": True}, "-late_entropy")],
     "not_pattern": [({"pattern": False}, "late_entropy")],
@@ -26,14 +28,27 @@ _BUILT_IN_SCORES = {
 
 @dataclass(frozen=True)
 class Score:
-    """A measure's late mean or final value, with the sign that makes it rise towards the event."""
+    """A number that rises as a member nears the event.
+
+    It is `sign`, 1 or −1, times a measure's mean over the last fifth of the run if `is_late`, and otherwise
+    times its final value.
+    """
 
     measure: str
     is_late: bool
     sign: int
 
+    @property
+    def variable(self) -> str:
+        """The member's number from which the score is made, such as "late_entropy"."""
+        return f"late_{self.measure}" if self.is_late else f"final_{self.measure}"
+
+    def __str__(self) -> str:
+        return f"-{self.variable}" if self.sign < 0 else self.variable
+
     @classmethod
     def checked(cls, text: object, summaries: Sequence[object]) -> "Score":
+        """Read a score such as "-late_entropy", which must name one of the late_ or final_ `summaries`."""
         if not isinstance(text, str):
             raise InputError(
                 f"score must be a function or a name, got {short_repr(text)}. Give, say, '-late_entropy'."
@@ -46,15 +61,27 @@ class Score:
 
 @dataclass(frozen=True)
 class Route:
-    """One way to have the event: these flags all hold or fail. With several scores, each serves one flag."""
+    """One way to have the event, which is estimated with its own tilt.
 
-    flags: tuple[tuple[str, bool], ...]
+    Attributes:
+        conditions: Pairs of an event's name and whether it must hold or fail. A member must meet them all.
+        scores: One score, or one for each condition. The pilots then choose that of the rarest condition.
+    """
+
+    conditions: tuple[tuple[str, bool], ...]
     scores: tuple[Score, ...]
 
 
 @dataclass(frozen=True)
 class RareEventSpec:
-    """The event is that of any of `routes`, which exclude each other. `members` are in each population."""
+    """A rare event, and the size of the populations that estimate its probability.
+
+    Attributes:
+        variable: The probability's name in the result, such as "p_not_bounded".
+        routes: The ways to have the event. They exclude each other, so their probabilities add up.
+        members: The size of a population.
+        event_set: The events that the routes' conditions name.
+    """
 
     variable: str
     routes: tuple[Route, ...]
@@ -65,6 +92,7 @@ class RareEventSpec:
     def checked(
         cls, variable: object, score: object, members: int, event_set: EventSet, summaries: Sequence[object]
     ) -> "RareEventSpec":
+        """Check the arguments `variable` and `score` of `rare`, and find the routes to that event."""
         names = [event.name for event in event_set.events]
         outcomes = {f"not_{name}": (name, False) for name in names} | {name: (name, True) for name in names}
         variable = choice("variable", variable, [f"p_{name}" for name in outcomes])
@@ -89,8 +117,4 @@ class RareEventSpec:
     @property
     def score_names(self) -> str:
         """The scores of all the routes, as a result stores them."""
-        return " ".join(
-            f"{'-' if score.sign < 0 else ''}{'late' if score.is_late else 'final'}_{score.measure}"
-            for route in self.routes
-            for score in route.scores
-        )
+        return " ".join(str(score) for route in self.routes for score in route.scores)

@@ -13,7 +13,6 @@ from scipy import integrate, linalg, optimize, stats
 import jaxfield as jf
 from jaxfield import running
 from jaxfield.engine import workers
-from jaxfield.rare_events.estimates import halves_agree, skewed_interval
 from tests.helpers import RUN, without
 
 SITES, DELTA = 16, 100
@@ -70,13 +69,6 @@ def test_the_interval_covers_in_100_repeats():
     assert abs(tails["p_high"].mean() - 1e-4) <= 4 * tails["p_high"].std() / 10
 
 
-@pytest.mark.parametrize("spread", [0.3, 1.0])
-def test_the_interval_suits_skewed_estimates(spread):
-    samples = 1e-6 * np.random.default_rng(0).lognormal(-(spread**2) / 2, spread, (400, 24))
-    low, high = np.transpose([skewed_interval(each) for each in samples])
-    assert np.mean((low <= 1e-6) & (high >= 1e-6)) >= 0.95 - 3 * np.sqrt(0.95 * 0.05 / 400)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("probability", [1e-3, 1e-5, 1e-9])
 @pytest.mark.parametrize("score", ["final_wavenumber", "-final_power"])
@@ -98,12 +90,6 @@ def test_a_pattern_is_as_rare_as_a_separate_implementation_found():
     tails = jf.rare("A", jf.binary, delta=140, threshold=[0.55, 0.6], duration=0.25)
     assert_agrees(tails.sel(threshold=0.6), 1.08e-4, 0.08e-4)
     assert_agrees(tails.sel(threshold=0.55), 2.5e-6, 0.2e-6)
-
-
-def test_halves_that_disagree_are_noticed():
-    even = np.random.default_rng(0).lognormal(0, 0.5, 32)
-    assert halves_agree(even)
-    assert not halves_agree(even * np.tile([1, 3], 16))
 
 
 @pytest.mark.slow
