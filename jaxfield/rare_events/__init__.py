@@ -11,4 +11,5 @@ In the order in which to read them:
 - `populations`: the tasks that workers compute, pilots first.
 - `estimates`: the stopping rule and the interval, from the populations' estimates alone.
 - `result`: the Dataset and its warnings.
+- `estimator`: the loop over cells and looks that ties these together.
 """
