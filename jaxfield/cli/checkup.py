@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxfield as jf
+from jaxfield.results.manifest import Manifest
 from jaxfield.schemes import noise, operators
 
 # A sound device fails a statistical check about once in 16,000 times.
@@ -112,6 +113,7 @@ def run_checks() -> Iterator[Finding]:
 
 def measure_speed() -> float:
     """Return the site-steps a second of a `published` sweep that fills the device, once it is compiled."""
+    field = jf.Field.ring("A")
     side, members = (8, 32) if jax.default_backend() == "cpu" else (17, 128)
     axes = {"delta": np.linspace(120, 140, side).tolist(), "threshold": np.linspace(100, 200, side).tolist()}
 
@@ -120,7 +122,7 @@ def measure_speed() -> float:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*still clearly growing")
             grid = jf.sweep(
-                "A",
+                field,
                 jf.saturation,
                 scheme="published",
                 members=members,
@@ -128,7 +130,9 @@ def measure_speed() -> float:
                 progress=False,
                 **axes,
             )  # type: ignore[arg-type]
-        return grid["late_entropy"].size * 100 * duration / grid.attrs["dt"] / (time.perf_counter() - start)
+        seconds, dt = time.perf_counter() - start, Manifest.of(grid).config.dt
+        assert dt is not None
+        return grid["late_entropy"].size * field.sites * duration / dt / seconds
 
     time_sweep(0.05)
     return time_sweep(0.15)

@@ -17,6 +17,7 @@ import jaxfield as jf
 from jaxfield.cli.arguments import Options
 from jaxfield.errors import InputError, ResultWarning, StorageWarning, warn
 from jaxfield.results.kinds import declared_kind
+from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.storage.writing import check_writable, write_whole
 from jaxfield.validation import switch
 
@@ -51,7 +52,7 @@ def result_file(options: Options) -> Iterator[Callable[[xr.Dataset], None]]:
     def save(result: xr.Dataset) -> None:
         if not overwrite and _has_content(path) and not _holds_the_same_data(path, result):
             _keep_a_copy(path)
-        jf.save(result.assign_attrs(command=options.to_json()), path, overwrite=True)
+        jf.save(update_manifest(result, command=options.to_json()), path, overwrite=True)
 
     yield save
     if existed:
@@ -65,7 +66,7 @@ def _has_content(path: Path) -> bool:
 
 def _is_from_the_same_command(path: Path, options: Options) -> bool:
     with suppress(InputError):
-        return not options.reads_a_file and jf.load(path).attrs.get("command") == options.to_json()
+        return not options.reads_a_file and Manifest.of(jf.load(path)).command == options.to_json()
     return False
 
 
@@ -145,7 +146,7 @@ def draw_beside(
     kind = declared_kind(result)
     if not source.is_dir():
         folder, words = source.parent, [source.stem]
-    elif "search_looks" in result.attrs:
+    elif Manifest.of(result).design.chooses_cells:
         # A boundary's folder loads as a sweep of the values that its search tried.
         folder, words = source, ["search"]
     else:

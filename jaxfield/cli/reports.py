@@ -16,7 +16,7 @@ from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
-from jaxfield.results.kinds import describe_cutoffs
+from jaxfield.results.kinds import describe_cutoffs, rare_variable
 from jaxfield.results.labels import has_a_network, leading_probability
 from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice
@@ -42,7 +42,7 @@ def replay_report(run: xr.Dataset) -> str:
     """List the replayed member's measures, and say whether they match the stored ones."""
     lines = {
         "member": str(run["member"].item()),
-        "matches the stored one": "yes" if run.attrs["matched"] else "NO",
+        "matches the stored one": "yes" if Manifest.of(run).matched else "NO",
     }
     return _format_list(run, lines | {name: f"{run[name].item():.4g}" for name in _main_measures(run)})
 
@@ -52,7 +52,6 @@ def calibration_report(fit: "jf.Calibration") -> str:
     lines = {f"fitted {name}": _format_value(value) for name, value in fit.params.items()}
     for name in ("median_amplitude", "order", "inhibition_spent", *PROBABILITIES):
         lines[PROBABILITIES.get(name, name)] = _interval_column(fit.check, name).item()
-    lines["judged with"] = describe_cutoffs(fit.check)
     return f"{_format_list(fit.history, lines)}\n{fit.verdict} {_ABOUT_BRACKETS}"
 
 
@@ -82,14 +81,15 @@ def outcome_report(result: xr.Dataset) -> str:
 
 def boundary_report(found: xr.Dataset) -> str:
     """Tabulate the answer of each search."""
-    title = "{search} where {variable} = {level:g}".format(**found.attrs)
+    manifest = Manifest.of(found)
+    title = f"{manifest.search} where {manifest.variable} = {manifest.level:g}"
     columns = {title: _interval_column(found, "boundary", 4, "g"), "status": _value_column(found["status"])}
     return _join_parts(_heading(found), _format_rows(found["status"], columns))
 
 
 def tail_report(tail: xr.Dataset) -> str:
     """Tabulate the rare event's probability in each cell."""
-    name = tail.attrs["rare_variable"]
+    name = rare_variable(tail)
     columns = {name: _interval_column(tail, name, 2, "e")}
     columns |= {each: _value_column(tail[each]) for each in ("populations", "status")}
     return _join_parts(_heading(tail), _format_rows(tail["status"], columns))
@@ -103,7 +103,8 @@ def comparison_report(result: xr.Dataset, variable: str | None) -> str:
     for name in chosen:
         digits, notation = (2, "f") if name.startswith("p_") else (3, "g")
         columns[name] = _interval_column(result, name, digits, notation, sign="+")
-    sides = f"({result.attrs['a'] or 'A'}) − ({result.attrs['b'] or 'B'})"
+    manifest = Manifest.of(result)
+    sides = f"({manifest.a or 'A'}) − ({manifest.b or 'B'})"
     cells, heading = result["paired"], "\n".join([sides, *_notes_on_outcomes(result)])
     if _fits_a_grid(cells, whole=False):
         return _join_parts(heading, *(_format_grid(cells, name, column) for name, column in columns.items()))
@@ -143,8 +144,12 @@ def machine_report() -> str:
 
 def _heading(result: xr.Dataset) -> str:
     """Say how a result was computed and judged, and which of its parameters are fixed."""
-    first = "scheme {scheme}, inhibition {inhibition}, {duration:g} s, seed {seed}, {dtype} on {device}"
-    lines = [first.format(**result.attrs)]
+    manifest = Manifest.of(result)
+    config = manifest.config
+    lines = [
+        f"scheme {config.scheme}, inhibition {manifest.inhibition}, {config.duration:g} s, "
+        f"seed {config.seed}, {config.dtype} on {manifest.device}"
+    ]
     if fixed := [f"{name} {_format_value(x.item())}" for name, x in result.coords.items() if x.ndim == 0]:
         lines.append(", ".join(fixed))
     return "\n".join([*lines, *_notes_on_outcomes(result)])
@@ -166,8 +171,9 @@ def _probability_titles(result: xr.Dataset) -> dict[str, str]:
 
 def _main_measures(run: xr.Dataset) -> list[str]:
     """Name the numbers of a member that are worth printing, with the user's own and those of signals."""
-    own = [f"late_{name}" for name in Manifest.of(run).measures]
-    own += [each.name for each in Manifest.of(run).summaries if isinstance(each, SignalSummary)]
+    manifest = Manifest.of(run)
+    own = [f"late_{name}" for name in manifest.measures]
+    own += [each.name for each in manifest.summaries if isinstance(each, SignalSummary)]
     return ["late_entropy", "late_order", "late_synchrony", "final_median_amplitude", *own]
 
 

@@ -21,8 +21,10 @@ from jaxfield.plots.style import (
 )
 from jaxfield.results.kinds import check_kind
 from jaxfield.results.labels import parameter_names
+from jaxfield.results.manifest import Manifest
 
 _OUTLINE = [patheffects.withStroke(linewidth=3.5, foreground="white")]
+# The stored settings that decide what a probability means.
 _DECIDING = (
     "scheme",
     "inhibition",
@@ -47,7 +49,8 @@ def boundary(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
         jf.plots.boundary(edge)
     """
     check_kind(result, "boundary")
-    name, variable, result = result.attrs["search"], result.attrs["variable"], result.squeeze()
+    manifest, result = Manifest.of(result), result.squeeze()
+    name, variable = manifest.search, manifest.variable
     ax = axes_or_new(ax, (5.6, 4.2))
     if result["boundary"].ndim:
         across = result["boundary"].dims[0]
@@ -68,7 +71,8 @@ def draw_boundary(ax: Axes, result: xr.Dataset, across: Hashable, up: Hashable |
     `up` is None where the vertical axis shows the probability, and the boundary is then drawn at its level.
     """
     check_kind(result, "boundary")
-    name, result = result.attrs["search"], result.squeeze()
+    manifest, result = Manifest.of(result), result.squeeze()
+    name, level = manifest.search, manifest.level
     needed = {name, *result["boundary"].dims}
     if name not in (across, up) or not needed <= {across, up}:
         raise InputError(
@@ -77,7 +81,7 @@ def draw_boundary(ax: Axes, result: xr.Dataset, across: Hashable, up: Hashable |
         )
     value, low, high = (np.atleast_1d(result[f"boundary{end}"]) for end in ("", "_low", "_high"))
     other = up if name == across else across
-    locations = np.atleast_1d(result.attrs["level"] if other is None else result[other].values)
+    locations = np.array([level]) if other is None else np.atleast_1d(result[other].values)
     has_names = other is not None and is_text(result[other])
     if has_names:
         set_name_ticks(ax.yaxis if name == across else ax.xaxis, locations.tolist())
@@ -86,7 +90,7 @@ def draw_boundary(ax: Axes, result: xr.Dataset, across: Hashable, up: Hashable |
     errors = np.array([value - low, high - value])[:, order]
     along = locations[order]
     x, y, bars = (value[order], along, "xerr") if name == across else (along, value[order], "yerr")
-    label = f"{axis_label(result[result.attrs['variable']])} = {result.attrs['level']:g}, with 95 % interval"
+    label = f"{axis_label(result[manifest.variable])} = {level:g}, with 95 % interval"
     style: dict[str, Any] = {bars: errors, "color": ORANGE, "markersize": 4, "path_effects": _OUTLINE}
     ax.errorbar(x, y, fmt="o" if has_names else "o-", label=label, **style)
 
@@ -116,8 +120,10 @@ def warn_of_other_settings(
 
 def _deciding_settings(result: xr.Dataset) -> dict[str, object]:
     """Return the settings and fixed parameters that decide what a result's probabilities mean."""
-    settings = {name: result.attrs[name] for name in _DECIDING if name in result.attrs}
-    settings["field's definition"] = result.attrs.get("field")
+    manifest = Manifest.of(result)
+    stored = manifest.to_attrs()
+    settings = {name: stored[name] for name in _DECIDING if name in stored}
+    settings["field's definition"] = manifest.field
     for name in ("field", "inhibition", *parameter_names(result)):
         if name in result.coords and not result[name].ndim:
             settings[name] = result[name].item()

@@ -30,7 +30,8 @@ from jaxfield.plots.style import (
     outcome_caption,
     wrap_title,
 )
-from jaxfield.results.kinds import check_kind
+from jaxfield.results.kinds import check_kind, rare_variable
+from jaxfield.results.manifest import Manifest
 from jaxfield.storage.netcdf import as_dataset
 
 # The means that a calibration follows, each with the setting that holds its target.
@@ -53,7 +54,7 @@ def tail(result: xr.Dataset, sweep: xr.Dataset | None = None, *, ax: Axes | None
         jf.plots.tail(tail)
     """
     check_kind(result, "tail")
-    variable = result.attrs["rare_variable"]
+    variable = rare_variable(result)
     result = result.drop_dims(["time", "site", "trajectory"], errors="ignore")
     along = [dim for dim in result[variable].dims if not is_text(result[dim])]
     if not along:
@@ -198,25 +199,26 @@ def calibration(fit: Any) -> Figure:
     """
     fit = as_dataset(fit)
     check_kind(fit, "calibration")
-    names = ["loss", *(name for name in fit.attrs["fitted"].split(", ") if name in fit), *_MEANS]
+    record = Manifest.of(fit).others
+    names = ["loss", *(name for name in record["fitted"].split(", ") if name in fit), *_MEANS]
     rows = math.ceil(len(names) / 3)
     figure = new_figure((9.5, 1 + 2.3 * rows))
-    chosen = fit.attrs["chosen_iteration"]
+    chosen = record["chosen_iteration"]
     for index, name in enumerate(names, 1):
         ax = figure.add_subplot(rows, 3, index, xlabel="iteration", ylabel=axis_label(fit[name]))
         ax.plot(fit["iteration"], fit[name], ".-", color=BLUE, markersize=3, linewidth=1)
         ax.axvline(chosen, color=GREY, linewidth=0.6, label="answer")
         ax.xaxis.set_major_locator(MaxNLocator(5, integer=True))
         ax.yaxis.label.set_fontsize("small")
-        if _MEANS.get(name) in fit.attrs:
-            ax.axhline(fit.attrs[_MEANS[name]], color=GREY, linestyle="--", linewidth=0.8, label="target")
+        if (target := _MEANS.get(name)) and target in record:
+            ax.axhline(record[target], color=GREY, linestyle="--", linewidth=0.8, label="target")
         if name in _MEANS:
             mean, low, high = (float(fit[f"check_{name}{end}"]) for end in ("", "_low", "_high"))
             label = "fresh members, with 95 % interval"
             ax.errorbar(chosen, mean, [[mean - low], [high - mean]], fmt="o", color=ORANGE, label=label)
         if 0 < 30 * fit[name].min() < fit[name].max():
             ax.set_yscale("log")
-    outcome = {1: "aim met", 0: "aim not met"}.get(fit.attrs.get("met"), "own loss")
+    outcome = {1: "aim met", 0: "aim not met"}.get(record.get("met", -1), "own loss")
     figure.suptitle(f"{caption(fit)}: {outcome}", fontsize="medium")
     add_shared_legend(figure)
     return figure

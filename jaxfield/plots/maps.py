@@ -33,7 +33,7 @@ from jaxfield.plots.style import (
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
 from jaxfield.results.labels import fields_of, leading_probability
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
 from jaxfield.validation import choice
@@ -87,10 +87,11 @@ class Estimates:
             table = xr.Dataset({key: result[name + end] for key, end in _ENDS.items()})
             label = axis_label(result[name]) if name.startswith("p_") else f"difference in mean {name}"
         nowhere = xr.zeros_like(table["value"], bool)
-        is_about_bounds = "bounded" in f"{name} {Manifest.of(result).events.get(name[2:])}"
+        manifest = Manifest.of(result)
+        is_about_bounds = "bounded" in f"{name} {manifest.events.get(name[2:])}"
         table["lacks_members"] = ~result["finished"] if "finished" in result else nowhere
         table["still_growing"] = result.get("still_growing", nowhere) & is_about_bounds
-        return cls(table.assign_attrs(result.attrs), label, not is_difference and not is_mean, is_difference)
+        return cls(manifest.attach(table), label, not is_difference and not is_mean, is_difference)
 
     def at(self, **values: object) -> "Estimates":
         """Return the estimates at these values of the axes."""
@@ -122,10 +123,9 @@ class Estimates:
 def _drawable_variables(result: xr.Dataset) -> list[str]:
     """Name the variables that have an interval, and the members' numbers whose mean can be given one."""
     with_intervals = [str(name) for name in result.data_vars if f"{name}_low" in result]
-    means = [
-        each.name for each in Manifest.of(result).summaries if each.name in result and "member" in result.dims
-    ]
-    return [*with_intervals, *means]
+    if "member" not in result.dims:
+        return with_intervals
+    return with_intervals + [each.name for each in Manifest.of(result).summaries if each.name in result]
 
 
 def _mean_estimates(sweep: xr.Dataset, name: str) -> xr.Dataset:
@@ -191,7 +191,7 @@ def probability(
         _draw_curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
     if boundary is not None:
         draw_boundary(ax, boundary, dims[0], dims[1] if len(dims) == 2 else None)
-        warn_of_other_settings("boundary", boundary, shown.table.assign_attrs(variable=variable))
+        warn_of_other_settings("boundary", boundary, update_manifest(shown.table, variable=variable))
     figure: Any = ax.get_figure(root=True)
     # The title and the legend must fit the width that the labels and the colour bar leave.
     figure.draw_without_rendering()
@@ -207,7 +207,8 @@ def _title(result: xr.Dataset, shown: Estimates) -> str:
     names = [name for name in ("members", "members_a", "members_b") if name in result]
     counts = np.concatenate([np.ravel(result[name]) for name in names])
     members = f"{counts.max():,}" if counts.min() == counts.max() else f"{counts.min():,} to {counts.max():,}"
-    parts = [f"{result.attrs['duration']:g} s"] if "duration" in result.attrs else []
+    manifest = Manifest.of(result)
+    parts = [f"{manifest.config.duration:g} s"] if manifest.has("duration") else []
     parts.append(f"{members} members")
     if not np.all(result.get("finished", True)):
         parts.append("unfinished")

@@ -19,6 +19,7 @@ from matplotlib.transforms import ScaledTranslation
 
 from jaxfield.results.kinds import declared_kind, describe_cutoffs
 from jaxfield.results.labels import parameter_names
+from jaxfield.results.manifest import Manifest, quantity_of
 
 # From the colour-blind-safe palette of Okabe and Ito.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -122,10 +123,8 @@ def escape_math(text: object) -> str:
 
 def axis_label(variable: xr.DataArray) -> str:
     """Return a variable's description, with its units if it has any."""
-    units = variable.attrs.get("units", "1")
-    return escape_math(variable.attrs.get("long_name", variable.name)) + (
-        f" ({units})" if units != "1" else ""
-    )
+    description, units = quantity_of(variable)
+    return escape_math(description if units == "1" else f"{description} ({units})")
 
 
 def is_text(coordinate: xr.DataArray) -> bool:
@@ -154,14 +153,18 @@ def caption(result: xr.Dataset) -> str:
     """Describe a result in two lines: its scheme and inhibition, and then its fixed parameters."""
     names = ("field", *parameter_names(result))
     fixed = {name: result[name].item() for name in names if name in result.coords and not result[name].ndim}
-    inhibition = result.attrs.get("inhibition")
+    manifest = Manifest.of(result)
+    inhibition = manifest.inhibition
     if "inhibition" in result.coords:
         inhibition = None if result["inhibition"].ndim else result["inhibition"].item()
-    heading = [f"{result.attrs['scheme']} scheme"] if "scheme" in result.attrs else []
+    heading = []
     if declared_kind(result).is_difference:
-        heading.insert(0, f"({result.attrs['a'] or 'a'}) − ({result.attrs['b'] or 'b'})")
-        inhibition = None if "inhibition=" in heading[0] else inhibition
-        heading[0] = heading[0].replace("inhibition=", "")
+        sides = f"({manifest.a or 'a'}) − ({manifest.b or 'b'})"
+        heading.append(sides.replace("inhibition=", ""))
+        if "inhibition=" in sides:
+            inhibition = None
+    if manifest.has("scheme"):
+        heading.append(f"{manifest.config.scheme} scheme")
     if inhibition:
         heading.append("no inhibition" if inhibition == "none" else f"{inhibition} inhibition")
     if fixed.get("start_amplitude") == 0:

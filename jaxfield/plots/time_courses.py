@@ -1,6 +1,5 @@
 """A run over time: one member's sites, a torus as an image or a film, or the whole ensemble's spread."""
 
-import json
 import math
 from typing import Any
 
@@ -14,7 +13,6 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from jaxfield.errors import InputError
-from jaxfield.model.pair import EIPair
 from jaxfield.plots.style import (
     BLUE,
     GREY,
@@ -28,7 +26,7 @@ from jaxfield.plots.style import (
 )
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind
-from jaxfield.results.labels import has_a_network, site_labels
+from jaxfield.results.labels import fields_of, has_a_network, site_labels
 from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice, number, short_repr
 
@@ -199,7 +197,7 @@ def _label_time_course(ax: Axes, run: xr.Dataset, variable: str) -> Axes:
     """Give the axes of a measure over time their labels, limits, caption and legend."""
     warn_of_site_order(run, variable)
     if variable == "entropy":
-        cutoff = run.attrs["entropy_cutoff"]
+        cutoff = Manifest.of(run).config.entropy_cutoff
         ax.axhline(cutoff, color=GREY, linestyle="--", linewidth=0.8, label=f"cut-off {cutoff:g}")
     if ax.get_yscale() == "linear" and variable in _SHORT_LABELS:
         ax.set_ylim(bottom=0)
@@ -331,7 +329,7 @@ def _select_phases(run: xr.Dataset, member: int | None, rotating: bool | None) -
     The pairs' common rotation is taken out if `rotating`, or by default if the records can't follow it.
     """
     values = _select_trajectory(run, "phase", member)
-    omega = EIPair(**json.loads(run.attrs["field"])["pair"]).angular_frequency
+    omega = fields_of(run)[0].pair.angular_frequency
     if rotating is None:
         rotating = bool(np.diff(run["time"]).max(initial=0) * omega > math.tau / _RECORDS_PER_CYCLE)
     if rotating:

@@ -11,6 +11,8 @@ import xarray as xr
 
 from jaxfield.errors import InputError
 from jaxfield.measures.quantities import OF_SIGNALS
+from jaxfield.problem.design import Particles
+from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.validation import short_repr
 
 _DIMS_OF_A_STATE = ("site", "slot", "state_slot", "history_slot", "trajectory")
@@ -46,7 +48,7 @@ class Kind:
 def _drop_details(result: xr.Dataset, *dims: str) -> xr.Dataset:
     """Drop what no table holds (states, signals and the field's definition), and anything along `dims`."""
     dropped = {*_DIMS_OF_A_STATE, *dims}
-    if "signals_kept" in result.attrs:
+    if Manifest.of(result).config.signals:
         dropped.update(OF_SIGNALS)
     return result.drop_dims(dropped, errors="ignore").drop_vars("field_definition", errors="ignore")
 
@@ -67,7 +69,7 @@ def _member_rows(run: xr.Dataset) -> xr.Dataset:
 
 def _search_rows(boundary: xr.Dataset) -> xr.Dataset:
     """Keep each search's answer, and drop the values that it tried."""
-    return _drop_details(boundary, "time", boundary.attrs["search"])
+    return _drop_details(boundary, "time", str(Manifest.of(boundary).search))
 
 
 KINDS = {
@@ -105,8 +107,8 @@ def declared_kind(result: xr.Dataset) -> Kind:
 
 def check_kind(result: object, *names: str, user: str = "This figure") -> Kind:
     """Return the kind of `result`, which must be one of `names`. The error says that `user` needs it."""
-    found = result.attrs.get("content") if isinstance(result, xr.Dataset) else None
-    if found not in names:
+    found = kind_of(result)
+    if found is None or found not in names:
         raise InputError(
             f"{user} needs a {' or a '.join(names)}, got {found or short_repr(result)}. "
             f"Give a result of {KINDS[names[0]].made_by}."
@@ -120,4 +122,13 @@ def describe_cutoffs(result: xr.Dataset) -> str:
     The text is empty for a result that records neither.
     """
     titles = {"entropy_cutoff": "entropy cut-off", "ceiling": "ceiling"}
-    return ", ".join(f"{titles[name]} = {result.attrs[name]:.12g}" for name in titles if name in result.attrs)
+    manifest = Manifest.of(result)
+    stated = [name for name in titles if manifest.has(name)]
+    return ", ".join(f"{titles[name]} = {getattr(manifest.config, name):.12g}" for name in stated)
+
+
+def rare_variable(tail: xr.Dataset) -> str:
+    """Return the name of the probability that a tail estimates, such as "p_not_bounded"."""
+    design = Manifest.of(tail).design
+    assert isinstance(design, Particles)
+    return design.variable

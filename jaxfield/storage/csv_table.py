@@ -9,6 +9,7 @@ import xarray as xr
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
 from jaxfield.problem.events import NETWORK_EVENTS, event_variables
 from jaxfield.results.kinds import declared_kind
+from jaxfield.results.manifest import Manifest
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Settings that get a column of their own, before the variables and after them.
@@ -40,7 +41,8 @@ def to_csv(result: xr.Dataset) -> bytes:
 
 def _setting_columns(result: xr.Dataset, table: xr.Dataset, names: tuple[str, ...]) -> dict[str, object]:
     """Return those of these settings that the result has, and that aren't yet in its table."""
-    return {name: result.attrs[name] for name in names if name in result.attrs and name not in table}
+    stored = Manifest.of(result).to_attrs()
+    return {name: stored[name] for name in names if name in stored and name not in table}
 
 
 def _column_order(table: xr.Dataset, axes: list[Hashable]) -> list[Hashable]:
