@@ -76,9 +76,11 @@ def descend(
     settings = objective.problem.config
 
     @partial(jax.jit, static_argnames="steps")
-    def moved(free: Any, state: Any, loss: Any, gradient: Any, keys: Any, steps: int) -> tuple[Any, Any]:
+    def moved(
+        free: Any, state: Any, loss: Any, gradient: Any, keys: Any, steps: int, drive: Any
+    ) -> tuple[Any, Any]:
         def value_fn(free: Any) -> jax.Array:
-            return objective.loss(free, keys, steps)[0]
+            return objective.loss(free, keys, steps, drive)[0]
 
         updates, state = optimizer.update(gradient, state, free, value=loss, grad=gradient, value_fn=value_fn)
         return optax.apply_updates(free, updates), state
@@ -104,7 +106,9 @@ def descend(
         )
         if iteration == iterations or (loss <= objective.aims.least_loss and not fresh_noise):
             return _Position(replace(descent, is_finished=True), free, state)
-        return _Position(descent, *moved(free, state, loss, gradient, keys, steps))
+        return _Position(
+            descent, *moved(free, state, loss, gradient, keys, steps, objective.drive(free, steps))
+        )
 
     position = _first_position(objective, optimizer, fresh_noise, checkpoint)
     bar.expect(iterations + 1 - len(position.descent.rows))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.schemes.base import FORCING, TIME, State, gate_keywords
 from jaxfield.schemes.cartesian import implicit
 from jaxfield.schemes.cartesian_explicit import EXPLICIT, exact
-from jaxfield.schemes.forcing import Quadrature, forcing
+from jaxfield.schemes.forcing import Integrator, Panels
 from jaxfield.schemes.noise import fold_in, seed_key
 from jaxfield.schemes.rollout import rollout
 
@@ -34,6 +34,14 @@ _SAFE_STIFFNESS_TIMES_STEP = 3.0
 # A gate's steep stretch must be much wider than what is left of the solve's bracket.
 _SAFE_IMPLICIT_STIFFNESS_TIMES_STEP = 200.0
 _MOST_STEPS = 10**6
+
+
+class Drive(NamedTuple):
+    """The stimulus's impulses at the parameters `free`, and the panels on which they were integrated."""
+
+    free: Any
+    impulses: Any
+    panels: Panels
 
 
 class Objective:
@@ -66,7 +74,9 @@ class Objective:
         self._fewest_steps = RECORDS * math.ceil(
             stepped.time_grid(self._field, problem.gates[0]).steps / RECORDS
         )
-        self._compiled: dict[int, Callable[..., Any]] = {}
+        self._compiled: dict[tuple[int, int], Callable[..., Any]] = {}
+        self._integrator: Integrator | None = None
+        self._panels = 0
 
     def _params(self, free: Any) -> dict[str, Any]:
         return self._fixed | self.parameters.values(free)
@@ -78,17 +88,35 @@ class Objective:
     def _of_the_scheme(self, params: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in params.items() if name not in self._of_stimulus}
 
-    def _inputs(self, params: dict[str, Any], steps: int) -> dict[str, jax.Array]:
+    def _stimulus_at(self, time: jax.Array, free: Any) -> jax.Array:
+        params = self._params(free)
+        return self._stimulus(time, **{name: params[name] for name in self._of_stimulus & params.keys()})
+
+    def drive(self, free: Any, steps: int) -> Drive | None:
+        """Integrate the stimulus, if there is one, at these parameters."""
+        if self._stimulus is None:
+            return None
+        if self._integrator is None:
+            self._integrator = Integrator(self._stimulus_at, free)
+        dt = self.problem.config.duration / steps
+        forcing = self._integrator.integrate(free, self._field.pair, dt * np.arange(steps), dt)
+        # Each number of panels is compiled anew, so it changes by doublings, and never falls.
+        self._panels = max(self._panels, 1 << (len(forcing.panels.step) - 1).bit_length())
+        return Drive(free, forcing.impulses, forcing.panels.pad(self._panels))
+
+    def _inputs(self, free: Any, steps: int, drive: Drive | None) -> dict[str, jax.Array]:
         """The parameters that change with time, for each step and the end."""
         settings = self.problem.config
         times = jnp.linspace(0, settings.duration, steps + 1, dtype=settings.dtype)
         inputs = {TIME: times} if self._takes_time else {}
-        if self.problem.stimulus:
-            rule = Quadrature.of(
-                self._field.pair, settings.duration / steps, has_edges=self.problem.stimulus.has_edges
+        if drive is not None and self._integrator is not None:
+            pair, dt = self._field.pair, settings.duration / steps
+            here, there = (
+                self._integrator.impulses_on(drive.panels, point, pair, times[:-1], dt)
+                for point in (free, drive.free)
             )
-            values = {name: params[name] for name in self._of_stimulus & params.keys()}
-            inputs[FORCING] = forcing(times[:-1], rule, values, stimulus=self._stimulus)
+            # The value is that of float64, and only its change is in the run's precision.
+            inputs[FORCING] = drive.impulses + (here - there)
         return inputs
 
     def steps_for(self, free: Any, current: int = 0) -> int:
@@ -111,7 +139,8 @@ class Objective:
 
     def evaluate(self, free: Any, keys: jax.Array, steps: int) -> tuple[tuple[jax.Array, Any], Any]:
         """((loss, the ensemble's means), gradient)."""
-        if steps not in self._compiled:
+        drive = self.drive(free, steps)
+        if (size := (steps, self._panels)) not in self._compiled:
             time_grid = replace(self.problem.time_grid(self._field, self.problem.gates[0]), steps=steps)
             check_memory(
                 self.problem.design.members
@@ -121,19 +150,25 @@ class Objective:
                 f"The gradient of members={self.problem.design.members:,} over {steps:,} steps",
                 "Give fewer members.",
             )
-            self._compiled[steps] = jax.jit(
-                jax.value_and_grad(lambda free, keys: self.loss(free, keys, steps), has_aux=True)
+            with_gradient = jax.value_and_grad(
+                lambda free, keys, drive: self.loss(free, keys, steps, drive), has_aux=True
             )
-        return self._compiled[steps](free, keys)
+            # Only the compiled program is kept, for the reason that `Integrator` gives.
+            self._compiled[size] = jax.jit(with_gradient).lower(free, keys, drive).compile()
+        return self._compiled[size](free, keys, drive)
 
-    def loss(self, free: Any, keys: jax.Array, steps: int) -> tuple[jax.Array, dict[str, jax.Array]]:
+    def loss(
+        self, free: Any, keys: jax.Array, steps: int, drive: Drive | None
+    ) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The loss and the ensemble's means."""
         settings, params = self.problem.config, self._params(free)
         build = partial(implicit, for_gradients=True) if self._is_implicit else EXPLICIT.build
         if self.problem.stepping.is_exact(self._field, self.problem.gates[0].kind):
             build = exact
-        inputs, of_the_scheme = self._inputs(params, steps), self._of_the_scheme(params)
+        inputs, of_the_scheme = self._inputs(free, steps, drive), self._of_the_scheme(params)
         scheme = build(self._field, self._gate, dt=settings.duration / steps, dtype=settings.dtype)
+        if drive is not None:
+            scheme = scheme.for_stimulus(self._field)
 
         def at(index: jax.Array) -> dict[str, Any]:
             return of_the_scheme | {

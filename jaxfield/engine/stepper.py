@@ -141,7 +141,7 @@ class Stepper:
             if self._control.stop.is_set():
                 raise CancelledError
             segments = _segment_arrays(
-                group, time_grid.first_step, due, inputs_from(task, group[0].first, self._device)
+                group, time_grid.first_step, due, inputs_from(task, group[0].first, group[-1].last)
             )
             self.batch, recorded = call(
                 self._device, program.advance, self._cells, self.batch, segments, plan=plan

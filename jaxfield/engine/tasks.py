@@ -163,7 +163,8 @@ class BatchTask:
     def build_scheme(self, field: Field) -> Scheme:
         """The pure scheme that steps one member of this field."""
         build = self.method.build_exact if self.is_exact and self.method.build_exact else self.method.build
-        return build(field, self.inhibition.gate, dt=self.time_grid.dt, dtype=self.config.dtype)
+        scheme = build(field, self.inhibition.gate, dt=self.time_grid.dt, dtype=self.config.dtype)
+        return scheme.for_stimulus(field) if self.stimulus else scheme
 
     def part(self, cells: slice, members: slice, shape: BatchShape) -> "BatchTask":
         """Some of the cells and members, as a task of another shape."""

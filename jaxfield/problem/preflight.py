@@ -5,10 +5,9 @@ Each check looks at every cell, so that a cell is warned of in a sweep whenever 
 
 import math
 from collections.abc import Iterable
-from functools import partial
+from functools import cache
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxfield.errors import (
@@ -23,22 +22,19 @@ from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import built_in, rule_of
-from jaxfield.precision import computing_in
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.inhibition import Inhibition, keywords_of
 from jaxfield.problem.problem import Problem, shapes_of
-from jaxfield.problem.stimulus import STIMULUS_DTYPE
+from jaxfield.problem.stimulus import DrivenCell, check_stimulus
 from jaxfield.problem.time_grid import highest_frequency
 from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
-from jaxfield.schemes.forcing import Quadrature, forcing
 from jaxfield.validation import round_down
 
 # The usual cut-off, as a share of what noise scores with the usual options.
 _CUTOFF_SHARE = ENTROPY_CUTOFF / endless_noise_entropy(EntropyOptions())
 # A network whose ‖C‖ is above this, in 1/s, most likely holds counts that haven't been scaled.
 _LARGEST_LIKELY_NORM = 1000
-_STIMULUS_VALUES_TRIED = 2 * 10**7
 
 
 def run_preflight_checks(problem: Problem) -> None:
@@ -204,31 +200,21 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
 
 
 def _check_stimulus(problem: Problem) -> None:
-    """In the first and the last cell, compare its integral with one from three times as many points."""
+    """Warn if the steps can't follow the stimulus in some cell."""
     if not (stimulus := problem.stimulus):
         return
-    field, integrated = problem.grid.variants[0], jax.jit(partial(forcing, stimulus=stimulus.function))
-    time_grid = max(
-        (problem.time_grid(field, gate) for gate in problem.gates), key=lambda time_grid: time_grid.dt
-    )
-    rules = [
-        Quadrature.of(field.pair, time_grid.dt, has_edges=stimulus.has_edges, parts=parts) for parts in (1, 3)
-    ]
-    affordable = _STIMULUS_VALUES_TRIED // len(rules[1].times) // (1 if stimulus.is_uniform else field.sites)
-    starts = time_grid.time(np.arange(0, time_grid.steps, math.ceil(time_grid.steps / max(affordable, 1))))
-    for cell in {0, problem.grid.size - 1}:
-        of_cell = problem.grid.values_of(np.array([cell]))
-        values = {name: float(of_cell[name][0]) for name in stimulus.parameters}
-        with computing_in(STIMULUS_DTYPE):
-            coarse, fine = (np.asarray(integrated(starts, rule, values)) for rule in rules)
-        if np.abs(coarse - fine).sum() > 0.01 * np.abs(fine).sum():
-            warn(
-                f"The stimulus {stimulus.name!r} changes too fast for steps of {time_grid.dt:g} s, and its "
-                "effect is off by over 1 %. Shorten dt until this warning goes: try "
-                f"{time_grid.dt / 10:.1g}.",
-                AccuracyWarning,
-            )
-            return
+    grid, indices = problem.grid, np.arange(problem.grid.size)
+    columns, time_grid = grid.values_of(indices), cache(problem.time_grid)
+    cells = []
+    for index, (variant, gate_index) in enumerate(
+        zip(grid.variants_of(indices), grid.gates_of(indices), strict=True)
+    ):
+        field, gate = grid.variants[variant], problem.gates[gate_index]
+        values = {
+            name: float(columns[name][index]) for name in ("delta", *gate.parameters, *stimulus.parameters)
+        }
+        cells.append(DrivenCell(field, gate, time_grid(field, gate), values))
+    check_stimulus(stimulus, cells, problem.config.dtype)
 
 
 def _warn_of_ceiling(problem: Problem) -> None:

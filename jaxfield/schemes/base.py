@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxfield.errors import InputError
 from jaxfield.measures.turns import cos_sin, radians
+from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, checked_gate, first_memory, no_inhibition, respond
 from jaxfield.precision import dtype_name
 from jaxfield.schemes.noise import normals, start_draws
@@ -83,6 +84,10 @@ class Scheme(ABC):
         amplitude, turns = (jnp.broadcast_to(x, self.sites) for x in (amplitude, turns - jnp.round(turns)))
         amplitude = amplitude.astype(self.dtype)
         return self._state(amplitude, turns, first_memory(self.gate, amplitude))
+
+    def for_stimulus(self, field: Field) -> "Scheme":
+        """This scheme, with whatever else it needs to take a forcing on the field that it was built for."""
+        return self
 
     def prepared(self, state: Any, params: Params) -> State:
         """A first state, with whatever else its steps need that depends on the parameters."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, constant_level, declaration_of, respond
-from jaxfield.schemes.base import Leaf, Method, Normals, Params, Scheme, Sites, gate_keywords
+from jaxfield.schemes.base import FORCING, Leaf, Method, Normals, Params, Scheme, Sites, gate_keywords
 from jaxfield.schemes.cartesian_explicit import DEFAULT_STEP, EXPLICIT, CartesianState, LinearStep, splitting
 
 _HALVINGS, _HALVINGS_FOR_GRADIENTS = 3, 10
@@ -19,6 +19,7 @@ _HALVINGS, _HALVINGS_FOR_GRADIENTS = 3, 10
 _ACCURATE_LOSS = 0.25
 # The g that was applied must be the gate's answer to an amplitude within this share of the true one.
 _AMPLITUDE_TOLERANCE, _LEVEL_TOLERANCE = 0.01, 1e-3
+_LEAST_FACTOR = 1e-3
 
 
 @register_dataclass
@@ -51,8 +52,15 @@ class Implicit(LinearStep):
 
     def advance(self, normals: Normals, state: ImplicitState, params: Params) -> ImplicitState:
         free = self._linear_step(normals, state, state.factor, params)
-        factor = self._factor(free.amplitude, params)
-        return ImplicitState(factor * free.u, factor * free.v, history=free.history, factor=factor)
+        solved_for = free
+        if FORCING in params:
+            # The last impulse escapes the factor, which the last step's stands in for here.
+            solved_for = self._add_impulse(
+                free, params[FORCING][2] / jnp.maximum(state.factor, _LEAST_FACTOR)
+            )
+        factor = self._factor(solved_for.amplitude, params)
+        end = ImplicitState(factor * free.u, factor * free.v, history=free.history, factor=factor)
+        return self._add_impulse(end, params[FORCING][2]) if FORCING in params else end
 
     def _factor(self, free: Sites, params: Params) -> Sites:
         half_loss = self._delta(params) * self.dt / 2

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -55,6 +55,9 @@ class CartesianState(State):
         return lax.complex(self.u, self.v)
 
 
+AnyCartesianState = TypeVar("AnyCartesianState", bound=CartesianState)
+
+
 @dataclass(frozen=True, kw_only=True)
 class _Cartesian(Scheme):
     rotation: Leaf  # cos ωΔt, sin ωΔt
@@ -72,6 +75,19 @@ def _turned(cos_and_sin: Leaf, u: Array, v: Array) -> tuple[Array, Array]:
     return cos * u + sin * v, cos * v - sin * u
 
 
+@register_dataclass
+@dataclass(frozen=True)
+class HalfStep:
+    """Damping, coupling and detuning over half a step, which is what a forcing's middle impulse meets."""
+
+    propagator: Operator
+    detuning: Leaf  # each site's own turn in a quarter of a step, as a complex factor
+
+    def __call__(self, w: Array) -> Array:
+        w = self.detuning * w
+        return self.detuning * lax.complex(self.propagator(w.real), self.propagator(w.imag))
+
+
 @dataclass(frozen=True, kw_only=True)
 class LinearStep(_Cartesian):
     """A step of the field without its inhibition."""
@@ -80,6 +96,13 @@ class LinearStep(_Cartesian):
     noise_matrix: Leaf  # R^½ E √Δt / 2, by rows
     detuning: Leaf = None  # cos and sin of each site's own turn in half a step
     delayed: Delayed | None = None
+    half_step: HalfStep | None = None
+
+    def for_stimulus(self, field: Field) -> Scheme:
+        dt = float(self.dt)
+        quarter_turn = np.broadcast_to(math.pi / 2 * additions_of(field).hertz * dt, field.sites)
+        detuning = np.exp(-1j * quarter_turn).astype(np.result_type(self.dtype, np.complex64))
+        return replace(self, half_step=HalfStep(propagator(field, dt / 2, self.dtype), detuning))
 
     def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
         state: Any = super()._state(amplitude, turns, memory)
@@ -90,18 +113,32 @@ class LinearStep(_Cartesian):
     def _linear_step(
         self, normals: Normals, state: CartesianState, factor: Sites, params: Params
     ) -> CartesianState:
-        """D (P (R D f Y + n/2) + n/2 + the delayed input), where D is half of the detuning's turn."""
+        """D (P (R D f Y + n/2) + n/2 + the delayed input), where D is half of the detuning's turn.
+
+        A forcing's first impulse is added to Y, and its second to the result. Its last is left to the
+        caller, since it comes after the second half of the inhibition.
+        """
         normals = self._smoothed(normals)
         halves = [first * normals[0] + second * normals[1] for first, second in self.noise_matrix]
+        u, v = state.u, state.v
         if FORCING in params:
-            kick = self._rotated(params[FORCING].real, params[FORCING].imag)
-            halves = [half + part / 2 for half, part in zip(halves, kick, strict=True)]
-        parts = zip(self._rotated(*self._detuned(factor * state.u, factor * state.v)), halves, strict=True)
+            u, v = u + params[FORCING][0].real, v + params[FORCING][0].imag
+        parts = zip(self._rotated(*self._detuned(factor * u, factor * v)), halves, strict=True)
         u, v = (self.propagator(part + half) + half for part, half in parts)
-        if self.delayed is None:
-            return CartesianState(*self._detuned(u, v))
-        late, history = self.delayed(state.w, state.history, factor)
-        return CartesianState(*self._detuned(u + late.real, v + late.imag), history=history)
+        history = None
+        if self.delayed is not None:
+            late, history = self.delayed(state.w, state.history, factor)
+            u, v = u + late.real, v + late.imag
+        free = CartesianState(*self._detuned(u, v), history=history)
+        if FORCING in params:
+            assert self.half_step is not None
+            free = self._add_impulse(free, self.half_step(params[FORCING][1]))
+        return free
+
+    def _add_impulse(self, state: AnyCartesianState, impulse: Array) -> AnyCartesianState:
+        """Add an impulse of a forcing to a state that the carrier has already turned through the step."""
+        u, v = self._rotated(impulse.real, impulse.imag)
+        return replace(state, u=state.u + u, v=state.v + v)
 
     def _detuned(self, u: Array, v: Array) -> tuple[Array, Array]:
         return (u, v) if self.detuning is None else _turned(self.detuning, u, v)
@@ -132,9 +169,17 @@ class Splitting(LinearStep):
         early, memory = self._inhibit(state.amplitude, state.memory, self.dt / 2, params)
         before = jnp.exp(-self.dt / 2 * early)
         free = self._linear_step(normals, state, before, params)
-        late, memory = self._inhibit(before * free.amplitude, memory, self.dt / 2, params, after=self.dt / 2)
+        estimate = before * free.amplitude
+        if FORCING in params:
+            estimate = self._add_impulse(
+                CartesianState(before * free.u, before * free.v), params[FORCING][2]
+            ).amplitude
+        late, memory = self._inhibit(estimate, memory, self.dt / 2, params, after=self.dt / 2)
         after = jnp.exp(-self.dt / 2 * late)
-        return CartesianState(after * free.u, after * free.v, memory, free.history), (early + late) / 2
+        end = CartesianState(after * free.u, after * free.v, memory, free.history)
+        if FORCING in params:
+            end = self._add_impulse(end, params[FORCING][2])
+        return end, (early + late) / 2
 
 
 @register_dataclass

@@ -1,61 +1,234 @@
-"""What a stimulus adds to each site's w = u + iv in one step."""
+"""The forcing: what a stimulus adds to each site's w = u + iv in one step.
+
+Over a step of length Δt from the time t, a stimulus P adds
+
+    ∫ exp(M (Δt − s)) exp(−iωΔt) F(s) ds,        F(s) = −exp(iωs) P(t + s) / (ω τ_E)
+
+where M holds everything but the carrier: damping, inhibition, coupling and detuning. F can vary at any
+rate, but exp(M (Δt − s)) is smooth, and the parabola through its values at the step's start, middle and end
+is within |MΔt|³/120 of it. So the stimulus acts as three impulses, one at each of those times, which have
+the same first three moments as F. A scheme adds each to the state, and carries it to the step's end just as
+it carries the state. The impulses don't depend on M, so they are tabulated beforehand.
+
+Their integrals are adaptive. A step is cut into panels, each with a rule of eight points, and a panel is
+split for as long as its samples are rough or its landmarks say that it may hide a pulse.
+"""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from jaxfield.model.pair import EIPair
+from jaxfield.precision import computing_in
+from jaxfield.schemes.base import Leaf
+from jaxfield.schemes.landmarks import Landmarks, evaluate_with_landmarks, may_hide_a_change
 
-_GAUSS_POINTS = 6
-_FEWEST_MIDPOINTS, _MOST_MIDPOINTS, _MIDPOINT_SPACING = 25, 400, 1e-5
-_VALUES_AT_ONCE = 2**16
+# `function(time, values)` gives the stimulus: one number, or one for each site. `values` is any pytree.
+StimulusFunction = Callable[[Array, Any], Any]
+IMPULSES = 3
+
+_POINTS, _PARTS_OF_A_SPLIT, _MOST_SPLITS = 8, 4, 14
+# A panel is smooth if the two highest Legendre coefficients of its samples are under this share of them.
+_SMOOTH = 1e-3
+# An error under this share of its step's impulses is left.
+_NEGLIGIBLE = 1e-7
+# The most panels that splitting may add to one step, for a stimulus with one value and with many.
+_MOST_PANELS_IF_UNIFORM, _MOST_PANELS = 1024, 256
+_LONGEST_TURN_OF_A_PANEL = 2.0  # radians of the carrier
+_PANEL_AROUND_A_LOOP = 2e-5  # seconds
+_MOST_PANELS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**18
 
 
-class Quadrature(NamedTuple):
-    """Times within a step, and the complex weight of the stimulus at each."""
+def _lobatto_rule() -> tuple[NDArray, NDArray, NDArray]:
+    """The nodes and weights on [0, 1], and the matrix that gives the samples' two highest coefficients."""
+    highest = legendre.Legendre.basis(_POINTS - 1)
+    nodes = np.concatenate([[-1], highest.deriv().roots(), [1]])
+    weights = 1 / (_POINTS * (_POINTS - 1) * highest(nodes) ** 2)
+    to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
+    return (nodes + 1) / 2, weights, to_coefficients[-2:]
 
-    times: NDArray[np.float64]
-    weights: NDArray[np.complex128]
+
+# This rule samples a panel's very ends, so nothing can hide between two panels.
+_NODES, _WEIGHTS, _TO_HIGHEST_COEFFICIENTS = _lobatto_rule()
+
+
+class Panels(NamedTuple):
+    """Stretches of time, each within one step. Each attribute has a value for each panel.
+
+    Attributes:
+        step: The index of its step.
+        offset: The time from its step's start to its own, in seconds.
+        width: In seconds.
+    """
+
+    step: Leaf
+    offset: Leaf
+    width: Leaf
+
+    def select(self, index: Any) -> "Panels":
+        """Return some of the panels."""
+        return Panels(*(values[index] for values in self))
+
+    def split(self, parts: int) -> "Panels":
+        """Cut each panel into equal parts."""
+        width = self.width[:, None] / parts
+        offsets = self.offset[:, None] + width * np.arange(parts)
+        return Panels(np.repeat(self.step, parts), offsets.ravel(), np.repeat(width, parts))
+
+    def pad(self, length: int) -> "Panels":
+        """Fill up to `length` with panels of no width."""
+        extra = (0, length - len(self.step))
+        return Panels(
+            np.pad(self.step, extra, "edge"), np.pad(self.offset, extra, "edge"), np.pad(self.width, extra)
+        )
+
+
+class Forcing(NamedTuple):
+    """A stimulus, integrated over some steps.
+
+    Attributes:
+        impulses: With the axes (step, impulse, site), or (step, impulse, 1) if all sites agree. They are
+            not yet turned by the carrier's exp(−iωΔt), and are NaN where the stimulus is not finite.
+        error: For each step, an estimate of the error that was left when its panels ran out.
+        panels: The panels that were used.
+    """
+
+    impulses: NDArray[np.complex128]
+    error: NDArray[np.float64]
+    panels: Panels
+
+
+class _Carrier(NamedTuple):
+    """The step Δt, the angular frequency ω, and the −1/(ω τ_E) that turns a stimulus into a rate of w."""
+
+    dt: Leaf
+    angular_frequency: Leaf
+    gain: Leaf
 
     @classmethod
-    def of(cls, pair: EIPair, dt: float, *, has_edges: bool, parts: int = 1) -> "Quadrature":
-        """For −∫ exp(iωs) P(t + s) ds / (ω τ_E), which is added before the step's rotation.
-
-        Gauss's rule is far the better for a smooth stimulus, but can't place the edge of a pulse.
-        """
-        if has_edges:
-            count = parts * int(np.clip(round(dt / _MIDPOINT_SPACING), _FEWEST_MIDPOINTS, _MOST_MIDPOINTS))
-            places, shares = (np.arange(count) + 0.5) / count, np.full(count, 1 / count)
-        else:
-            nodes, sizes = np.polynomial.legendre.leggauss(parts * _GAUSS_POINTS)
-            places, shares = (nodes + 1) / 2, sizes / 2
-        omega = pair.angular_frequency
-        return cls(places * dt, -shares * dt * np.exp(1j * omega * places * dt) / (omega * pair.tau_e))
+    def of(cls, pair: EIPair, dt: float) -> "_Carrier":
+        return cls(dt, pair.angular_frequency, -1 / (pair.angular_frequency * pair.tau_e))
 
 
-def forcing(
-    starts: Array, quadrature: Quadrature, values: Mapping[str, Any], *, stimulus: Callable[..., Any]
-) -> Array:
-    """For the steps that start at these times, with the axes (step, site), or (step, 1) if sites agree."""
+class Integrator:
+    """Integrates one stimulus, in float64. It holds a compiled program, so keep it for further calls.
 
-    def at(time: Array) -> Array:
-        return jnp.asarray(stimulus(time, **values), starts.dtype).ravel()
+    A step's result depends on that step alone, whichever others are integrated with it.
 
-    def kick(start: Array) -> Array:
-        inputs = jax.vmap(at)(start + quadrature.times)
-        real, imaginary = (
-            (part[:, None] * inputs).sum(0) for part in (quadrature.weights.real, quadrature.weights.imag)
+    Args:
+        function: The stimulus.
+        values: An example of its second argument.
+    """
+
+    def __init__(self, function: StimulusFunction, values: Any) -> None:
+        self._function, values = function, _as_float64(values)
+        with computing_in("float64"):
+            value, landmarks = jax.eval_shape(partial(_sample, function), np.float64(0), values)
+        widest = max(leaf.size for leaf in jax.tree.leaves((value, landmarks)))
+        self._width, self._has_loops = value.size, bool(landmarks.loops)
+        self._most_panels = _MOST_PANELS_IF_UNIFORM if value.size == 1 else _MOST_PANELS
+        self._panels_at_once = int(np.clip(_VALUES_AT_ONCE // (_POINTS * widest), 1, _MOST_PANELS_AT_ONCE))
+        # Only the compiled program is kept. While a trace lives, JAX holds the NumPy arrays in it to its
+        # precision, and they could not be used in a float32 gate or calibration.
+        examine = jax.jit(jax.vmap(partial(_examine_panel, function), (0, 0, None, None)))
+        times = np.zeros(self._panels_at_once)
+        with computing_in("float64"):
+            examples = Panels(times.astype(int), times, times), times, _as_float64(_Carrier(0, 0, 0)), values
+            self._examine = examine.lower(*examples).compile()
+
+    def integrate(self, values: Any, pair: EIPair, starts: NDArray[np.float64], dt: float) -> Forcing:
+        """Integrate over the steps of length `dt` that begin at the times `starts`."""
+        steps, carrier = len(starts), _Carrier.of(pair, dt)
+        impulses, error = np.zeros((steps, IMPULSES, self._width), complex), np.zeros(steps)
+        panels = Panels(np.arange(steps), np.zeros(steps), np.full(steps, dt)).split(
+            self._first_parts(pair, dt)
         )
-        return jax.lax.complex(real, imaginary)
+        spent, used = np.zeros(steps, int), []
+        for splits in range(_MOST_SPLITS + 1):
+            parts, errors, is_rough, may_hide = self._examine_all(panels, starts, carrier, values)
+            # The far tails of a pulse are rough too, and mustn't use up the panels that its peak needs.
+            sizes = np.abs(impulses).max((1, 2))
+            np.fmax.at(sizes, panels.step, np.abs(parts).max((1, 2)))
+            is_unresolved = may_hide | (is_rough & (errors > _NEGLIGIBLE * sizes[panels.step]))
+            spent += _PARTS_OF_A_SPLIT * np.bincount(panels.step[is_unresolved], minlength=steps)
+            can_be_split = (spent[panels.step] <= self._most_panels) & (splits < _MOST_SPLITS)
+            # Late in a run, float64 can't tell the samples of a very short panel apart.
+            can_be_split &= panels.width > 256 * np.spacing(starts[panels.step] + dt)
+            is_kept = ~(is_unresolved & can_be_split)
+            np.add.at(impulses, panels.step[is_kept], parts[is_kept])
+            np.add.at(error, panels.step[is_kept & is_unresolved], errors[is_kept & is_unresolved])
+            used.append(panels.select(is_kept))
+            if is_kept.all():
+                break
+            panels = panels.select(~is_kept).split(_PARTS_OF_A_SPLIT)
+        return Forcing(impulses, error, Panels(*map(np.concatenate, zip(*used, strict=True))))
 
-    width = jax.eval_shape(at, starts[0]).size * len(quadrature.times)
-    # A batch that divides the steps leaves no remainder to compile.
-    return jax.lax.map(
-        kick, starts, batch_size=math.gcd(len(starts), 1 << (_VALUES_AT_ONCE // width).bit_length())
+    def impulses_on(self, panels: Panels, values: Any, pair: EIPair, starts: Array, dt: float) -> Array:
+        """The impulses from given panels, as a differentiable JAX function of `values`."""
+
+        def of_panel(panel: Panels) -> Array:
+            return _examine_panel(self._function, panel, starts[panel.step], _Carrier.of(pair, dt), values)[0]
+
+        # A batch that divides the panels leaves no remainder to compile.
+        at_once = math.gcd(len(panels.step), 1 << self._panels_at_once.bit_length())
+        parts = jax.lax.map(jax.checkpoint(of_panel), panels, batch_size=at_once)
+        return jax.ops.segment_sum(parts, panels.step, len(starts))
+
+    def _first_parts(self, pair: EIPair, dt: float) -> int:
+        """The panels that each step begins with. A loop hides its landmarks, so it is sampled densely."""
+        longest = _LONGEST_TURN_OF_A_PANEL / pair.angular_frequency
+        if self._has_loops:
+            longest = min(longest, _PANEL_AROUND_A_LOOP)
+        return math.ceil(dt / longest)
+
+    def _examine_all(self, panels: Panels, starts: NDArray, carrier: _Carrier, values: Any) -> list[NDArray]:
+        """Apply `_examine_panel` in batches of one size, so that one program serves every call."""
+        count, size = len(panels.step), self._panels_at_once
+        padded = panels.pad(math.ceil(count / size) * size)
+        batches, (carrier, values) = [], _as_float64((carrier, values))
+        with computing_in("float64"):
+            for first in range(0, count, size):
+                batch = padded.select(slice(first, first + size))
+                batches.append(self._examine(batch, starts[batch.step], carrier, values))
+        return [np.concatenate(column)[:count] for column in zip(*jax.device_get(batches), strict=True)]
+
+
+def _as_float64(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), tree)
+
+
+def _sample(function: StimulusFunction, time: Array, values: Any) -> tuple[Array, Landmarks]:
+    return evaluate_with_landmarks(lambda time: jnp.asarray(function(time, values), time.dtype).ravel(), time)
+
+
+def _examine_panel(
+    function: StimulusFunction, panel: Panels, start: Array, carrier: _Carrier, values: Any
+) -> tuple[Array, Array, Array, Array]:
+    """Return one panel's part of the impulses, its likely error, and whether it is rough or may hide more."""
+    within = panel.offset + panel.width * _NODES
+    samples, landmarks = jax.vmap(partial(_sample, function), (0, None))(start + within, values)
+    # A single point, such as the 0/0 at the centre of sin(x)/x, adds nothing to an integral.
+    is_finite = jnp.isfinite(samples)
+    is_lone = ((~is_finite).sum(0) == 1) | (panel.width == 0)
+    samples = jnp.where(~is_finite & is_lone, 0, samples)
+
+    x = within / carrier.dt
+    parabolas = jnp.stack([(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)])
+    weights = parabolas * (carrier.gain * panel.width * _WEIGHTS)
+    turn = carrier.angular_frequency * within
+    real, imaginary = (
+        (part[..., None] * samples).sum(1) for part in (weights * jnp.cos(turn), weights * jnp.sin(turn))
     )
+
+    roughness = jnp.abs((_TO_HIGHEST_COEFFICIENTS[..., None] * samples).sum(1)).sum(0)
+    is_rough = (roughness > _SMOOTH * jnp.abs(samples).max(0)).any()
+    error = jnp.abs(carrier.gain) * panel.width * roughness.max()
+    return jax.lax.complex(real, imaginary), error, is_rough, may_hide_a_change(landmarks)

@@ -28,8 +28,6 @@ from jaxfield.schemes.operators import Operator, coupling_operator, smoothing_op
 PAPER_STEP = 5e-5
 # Beyond this, Euler's step overstates the power of the noise by under 0.1 %.
 _PUSHES_FROM_THE_ORIGIN = 16
-# A stimulus pushes the same way step after step, so Euler's errors in it add up.
-_PUSHES_IN_A_KICK = 16
 
 
 @register_dataclass
@@ -49,7 +47,7 @@ class _Forces(NamedTuple):
     sin: Array
     along: Array
     across: Array
-    coupled_square: Array  # |C Y Δt|², with any stimulus
+    coupled_square: Array  # |C Y Δt|²
     decay: Array  # λ + δg
     memory: Any
 
@@ -69,6 +67,7 @@ class PolarEuler(Scheme):
     coupling: Operator
     damping: Leaf
     rotation: Leaf  # ω_k Δt
+    carrier_turn: Leaf  # ωΔt
     noise_matrix: Leaf  # a, b, c, each times the standard deviation of ΔW
     variances: Leaf  # a² + b², c², bc
     anisotropy: Leaf  # a² + b² − c², or 0 for the drift as printed
@@ -86,9 +85,6 @@ class PolarEuler(Scheme):
         coupled_u = self.dt * self.coupling(state.amplitude * cos)
         coupled_v = self.dt * self.coupling(state.amplitude * sin)
         coupled_square = coupled_u**2 + coupled_v**2
-        if FORCING in params:
-            coupled_u, coupled_v = coupled_u + params[FORCING].real, coupled_v + params[FORCING].imag
-            coupled_square += (_PUSHES_IN_A_KICK * jnp.abs(params[FORCING])) ** 2
         push_u = coupled_u + (a * normals[0] + b * normals[1])
         push_v = coupled_v + c * normals[1]
         inhibition, memory = self._inhibit(state.amplitude, state.memory, self.dt, params)
@@ -132,6 +128,14 @@ class PolarWithOrigin(PolarEuler):
     The choice doesn't look at the step's own noise, which would bias it.
     """
 
+    def advance(self, normals: Normals, state: PolarState, params: Params) -> PolarState:
+        if FORCING not in params:
+            return super().advance(normals, state, params)
+        # Euler's step is linear in time, so half of the middle impulse goes to each end.
+        first, middle, last = params[FORCING]
+        end = super().advance(normals, _add_impulse(state, first + middle / 2), params)
+        return _add_impulse(end, (last + middle / 2) * jnp.exp(-1j * self.carrier_turn))
+
     def _moved(self, state: PolarState, forces: _Forces) -> PolarState:
         far = super()._moved(state, forces)
         along = state.amplitude * (1 - forces.decay * self.dt) + forces.along
@@ -144,6 +148,11 @@ class PolarWithOrigin(PolarEuler):
             jnp.where(is_near, wrapped(state.turns + turn), far.turns),
             forces.memory,
         )
+
+
+def _add_impulse(state: PolarState, impulse: Array) -> PolarState:
+    w = state.w + impulse
+    return PolarState(jnp.abs(w), angle(w.real, w.imag), state.memory)
 
 
 def polar(
@@ -201,6 +210,7 @@ def _polar(field: Field | str, gate: Gate, dt: float, dtype: DTypeLike, *, as_pu
         damping=real(pair.damping),
         smoothing=smoothing_operator(field, dtype),
         rotation=np.asarray(pair.angular_frequency + detuning, dtype) * real(dt),
+        carrier_turn=real(pair.angular_frequency * dt),
         noise_matrix=(real(a * spread), real(b * spread), real(c * spread)),
         variances=(real(a**2 + b**2), real(c**2), real(b * c)),
         anisotropy=real(0 if as_published else a**2 + b**2 - c**2),
