@@ -33,7 +33,7 @@ from .readers.networks import read_matrix as read_matrix
 from .schemes.cartesian_explicit import cartesian as cartesian
 from .schemes.custom import CustomScheme as CustomScheme
 from .schemes.polar import polar as polar
-from .schemes.polar import published as published
+from .schemes.published import published as published
 from .schemes.rollout import rollout as rollout
 from .storage.netcdf import save as save
 from .version import __version__ as __version__

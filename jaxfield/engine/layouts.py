@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxfield.schemes.base import Leaf, Params, Scheme, State
-from jaxfield.schemes.cartesian_explicit import Exact
+from jaxfield.schemes.linear import Exact
 from jaxfield.schemes.noise import fold_in, packed_normals
 from jaxfield.schemes.operators import Dense, Halved, Quartered, orbits
 

@@ -18,7 +18,7 @@ from jaxfield.model.gates import static
 from jaxfield.problem.config import Config
 from jaxfield.problem.rules import CURRENT_RULES, Rules
 from jaxfield.schemes.base import Method
-from jaxfield.schemes.cartesian_explicit import is_exact
+from jaxfield.schemes.linear import is_exact
 
 MOST_STEPS = 2**31 - 1
 # Members are judged at this many times after the start, however many are recorded.

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -26,10 +25,18 @@ from jaxfield.problem.functions import (
 )
 from jaxfield.schemes.base import Method
 from jaxfield.schemes.cartesian_explicit import cartesian
-from jaxfield.schemes.custom import CustomScheme, Model, check_same_form, custom, first_sites, pair_numbers
-from jaxfield.schemes.polar import polar, published
+from jaxfield.schemes.custom import (
+    CustomScheme,
+    Model,
+    check_same_form,
+    custom_method,
+    first_sites,
+    pair_numbers,
+)
+from jaxfield.schemes.polar import polar
+from jaxfield.schemes.published import published
 from jaxfield.schemes.registry import METHODS
-from jaxfield.validation import choice, number
+from jaxfield.validation import choice
 
 _PROBE_STEP = 1e-3
 
@@ -77,14 +84,7 @@ class UsersScheme:
         """What the scheme declares. JAX must be able to trace it on fields of these shapes."""
         identity = identity_of(self.program(shape, dtype) for shape in shapes)
         init, step = (KnownFunction(each, identity) for each in (self.scheme.init, self.scheme.step))
-        return Method(
-            name=self.name,
-            build=partial(custom, CustomScheme(init, step, self.scheme.dt), self.parameters),
-            default_step=number("The scheme's dt", self.scheme.dt, above=0),
-            accurate_rate_times_step=None,
-            takes=("noise_width",),
-            is_pointwise=False,
-        )
+        return custom_method(CustomScheme(init, step, self.scheme.dt), self.name, self.parameters)
 
     def abstract_state(self, shape: Shape, dtype: str) -> PyTree:
         """The shapes and types of the user's state."""

@@ -54,7 +54,7 @@ def _with_short_default_step(problem: Problem) -> Problem:
     """Default to the scheme's shortest step, since a tail magnifies its bias, and record each judged time."""
     method = problem.stepping.method
     default_step = method.shortest_default_step or method.default_step
-    return problem.with_stepping(method=replace(method, default_step=default_step), kept_records=JUDGED_TIMES)
+    return problem.with_stepping(method=method.variant(default_step=default_step), kept_records=JUDGED_TIMES)
 
 
 def _check_populations_fit_in_memory(problem: Problem, members: int, trajectories: int) -> None:

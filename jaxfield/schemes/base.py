@@ -1,10 +1,14 @@
-"""What every scheme offers: an `init` and a `step` for one member, and a `Method` that describes it."""
+"""What every scheme is: a class that declares its properties, and whose instances step one member.
+
+A member is one realisation of the field, with its own noise. Its state is w = u + iv at each site, which has
+the amplitude Z and the phase θ. Time is in seconds, and rates are in 1/s.
+"""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -24,13 +28,22 @@ Params = Mapping[str, Any]
 # A value for each site of one member, or of each member of a batch over which a step is broadcast.
 Sites = Float[Array, "..."]
 Normals = tuple[Sites, Sites]
-# What `params` may hold for one step only, under keys that no keyword can have: the time at its start,
-# for a gate that names `time`, and what a stimulus adds to u + iv.
-TIME, FORCING = "the clock", "the kick"
+# `params` may also hold values for one step only, under keys that no keyword can have. TIME is the time at
+# the step's start, for a gate that names `time`. FORCING is a stimulus's impulses, (impulse, site).
+TIME, FORCING = "the time", "the forcing"
+# Marks an attribute of a pytree that is part of the compiled program, and not an argument to it.
+STATIC = {"static": True}
 
 
 class State(ABC):
-    """One member at one time. It is a pytree, and its properties also work on a batch of members."""
+    """One member at one time. It is a pytree, and its properties also work on a batch of members.
+
+    Attributes:
+        amplitude: Z at each site.
+        turns: θ / 2π at each site, from −1/2 to 1/2.
+        memory: That of a `StatefulGate`, or None.
+        history: The earlier states that delayed coupling needs, or None.
+    """
 
     amplitude: Leaf
     turns: Leaf
@@ -56,16 +69,73 @@ class State(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class Scheme(ABC):
-    """A way to step one member of a field. It is a pytree, so it can be an argument under `jit`.
+    """A way to step one member of a field.
+
+    The class declares the scheme's properties, so that nothing else needs to know its name. An instance,
+    which `build` makes, holds the numbers of one field and one step length. It is a pytree, so it can be an
+    argument under `jit`.
 
     `params` maps "delta" to δ and the gate's own keywords, such as "threshold", to their values.
     """
 
-    gate: Gate = field(metadata={"static": True})
-    shape: tuple[int, ...] = field(metadata={"static": True})
-    dtype: str = field(metadata={"static": True})
+    # What users give as `scheme=`.
+    name: ClassVar[str]
+    # The step, in seconds, when no `dt` is given.
+    default_step: ClassVar[float]
+    # If set, the default step is shortened, down to this, until it meets the judged and recorded times.
+    shortest_default_step: ClassVar[float | None] = None
+    # Those of "stimulus", "detuning", "noise_width" and "delays" that it can step.
+    takes: ClassVar[tuple[str, ...]] = ()
+    # Its orders of convergence without noise, and along a path of the noise.
+    order: ClassVar[int] = 1
+    strong_order: ClassVar[float] = 0.5
+    # The largest of δ, ‖C‖ and λ, times the step, that keeps the bias within 1 %. None means no check.
+    accurate_rate_times_step: ClassVar[float | None] = 0.05
+    # Times the step, the most by which a probability is biased over 0.2 s.
+    probability_bias_per_second: ClassVar[float] = 0.0
+    # The largest δ · |dg / d ln Z| · Δt at which its gradients can be used. None means never.
+    differentiable_stiffness_times_step: ClassVar[float | None] = None
+    # Whether its step treats each site alike, apart from its operators and the gate.
+    is_pointwise: ClassVar[bool] = True
+    # Whether a decay that is faster than 1/Δt is still stable.
+    decays_exactly: ClassVar[bool] = False
+    # The size of its noise, relative to the equation's.
+    noise_factor: ClassVar[float] = 1.0
+    # If it solves for the gate, the scheme that stands in for it where a gate can't be solved for.
+    explicit_form: ClassVar["type[Scheme] | None"] = None
+    # If set, it is used in place of `build` for a linear model on a plain ring or torus.
+    build_exact: ClassVar["Callable[..., Scheme] | None"] = None
+
+    gate: Gate = field(metadata=STATIC)
+    shape: tuple[int, ...] = field(metadata=STATIC)
+    dtype: str = field(metadata=STATIC)
     dt: Leaf
     smoothing: Any = None  # the operator that makes neighbours share their noise
+
+    @staticmethod
+    @abstractmethod
+    def build(field: Field, gate: Gate, *, dt: float, dtype: str) -> "Scheme":
+        """Compute the scheme's numbers for this field and step, in float64, and round them to `dtype`."""
+
+    @classmethod
+    def variant(cls, **properties: Any) -> type["Scheme"]:
+        """Return this scheme with some of its declared properties changed."""
+        return type(cls.__name__, (cls,), properties)
+
+    @classmethod
+    def check_takes(cls, additions: Iterable[str]) -> None:
+        """Refuse any of these additions to the model that the scheme would ignore."""
+        for name in additions:
+            if name not in cls.takes:
+                raise InputError(f"The scheme {cls.name!r} has no place for {name}. Give scheme='cartesian'.")
+
+    def for_stimulus(self, field: Field) -> "Scheme":
+        """Return this scheme, ready to take a forcing. `field` is the one that it was built for."""
+        return self
+
+    def for_gradients(self) -> "Scheme":
+        """Return this scheme, ready to be differentiated."""
+        return self
 
     @property
     def sites(self) -> int:
@@ -84,10 +154,6 @@ class Scheme(ABC):
         amplitude, turns = (jnp.broadcast_to(x, self.sites) for x in (amplitude, turns - jnp.round(turns)))
         amplitude = amplitude.astype(self.dtype)
         return self._state(amplitude, turns, first_memory(self.gate, amplitude))
-
-    def for_stimulus(self, field: Field) -> "Scheme":
-        """This scheme, with whatever else it needs to take a forcing on the field that it was built for."""
-        return self
 
     def prepared(self, state: Any, params: Params) -> State:
         """A first state, with whatever else its steps need that depends on the parameters."""
@@ -110,15 +176,17 @@ class Scheme(ABC):
         return jnp.zeros(state.amplitude.shape, bool)
 
     @abstractmethod
-    def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State: ...
+    def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
+        """Make the scheme's own kind of state."""
 
     def _smoothed(self, normals: Normals) -> Normals:
+        """Give the noise its correlation between sites, if it has any."""
         return normals if self.smoothing is None else (self.smoothing(normals[0]), self.smoothing(normals[1]))
 
     def _inhibit(
         self, amplitude: Sites, memory: Any, dt: ArrayLike, params: Params, after: ArrayLike = 0.0
     ) -> tuple[Sites, Any]:
-        """δ g for `dt` seconds, from `after` the step's start, and the gate's memory at their end."""
+        """Return δ g for the `dt` seconds that begin `after` the step's start, and the gate's next memory."""
         keywords = gate_keywords(params)
         if TIME in params:
             keywords["time"] = params[TIME] + (after + dt / 2)
@@ -131,57 +199,17 @@ class Scheme(ABC):
         return jnp.asarray(params.get("delta", 0.0), self.dtype)
 
 
+# A scheme's class, which is what the registry holds.
+Method: TypeAlias = type[Scheme]
+
+
 def gate_keywords(params: Params) -> dict[str, Any]:
-    """The gate's own parameters."""
+    """Return those of `params` that go to the gate."""
     return {name: value for name, value in params.items() if name not in ("delta", TIME, FORCING)}
 
 
-@dataclass(frozen=True, kw_only=True)
-class Method:
-    """What a scheme declares about itself, so that nothing else needs to know its name.
-
-    Attributes:
-        build: `build(field, gate, dt=..., dtype=...)` gives the scheme.
-        default_step: In seconds. A step that is exact needs none.
-        shortest_default_step: If set, a run is recorded at the times that steps of this length would
-            give, and its default steps are shortened until they meet those.
-        takes: Those of "stimulus", "detuning", "noise_width" and "delays" that it can step.
-        build_exact: Like `build`, for a field and a gate that leave the model linear, with waves for modes.
-        accurate_rate_times_step: The largest of δ, ‖C‖ and λ, times the step, that keeps the bias
-            within 1 %. With None the step is not checked.
-        probability_bias_per_second: Times the step, the most by which a probability is biased over 0.2 s.
-        is_pointwise: Whether its step treats each site alike, but for its operators and the gate.
-        decays_exactly: Whether a decay faster than 1/Δt is still stable.
-        has_gradient: Whether gradients through many steps can be used.
-        noise_factor: The size of its noise, relative to the equation's.
-        explicit_form: What stands in for it where a gate has a memory or a clock, and under the first rules.
-    """
-
-    name: str
-    build: Callable[..., Scheme]
-    default_step: float
-    shortest_default_step: float | None = None
-    takes: tuple[str, ...] = ()
-    build_exact: Callable[..., Scheme] | None = None
-    accurate_rate_times_step: float | None = 0.05
-    probability_bias_per_second: float = 0.0
-    is_pointwise: bool = True
-    decays_exactly: bool = False
-    has_gradient: bool = False
-    noise_factor: float = 1.0
-    explicit_form: "Method | None" = None
-
-    def check_takes(self, additions: Iterable[str]) -> None:
-        """Refuse what this scheme would ignore."""
-        for name in additions:
-            if name not in self.takes:
-                raise InputError(
-                    f"The scheme {self.name!r} has no place for {name}. Give scheme='cartesian'."
-                )
-
-
 def checked_arguments(gate: object, dt: object, dtype: object) -> tuple[Gate, float, str]:
-    """The arguments that every scheme takes, or an error."""
+    """Check the arguments that every public function that builds a scheme takes."""
     dtype = dtype_name(dtype)
     if jax.dtypes.canonicalize_dtype(dtype).name != dtype:
         raise InputError(

@@ -1,7 +1,8 @@
 """The scheme `cartesian`: its linear part is propagated exactly, and its gate is solved for in each step."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import jax.numpy as jnp
@@ -11,8 +12,9 @@ from jaxtyping import Array, Float
 
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, constant_level, declaration_of, respond
-from jaxfield.schemes.base import FORCING, Leaf, Method, Normals, Params, Scheme, Sites, gate_keywords
-from jaxfield.schemes.cartesian_explicit import DEFAULT_STEP, EXPLICIT, CartesianState, LinearStep, splitting
+from jaxfield.schemes.base import FORCING, STATIC, Leaf, Normals, Params, Scheme, Sites, gate_keywords
+from jaxfield.schemes.cartesian_explicit import CartesianExplicit
+from jaxfield.schemes.linear import CartesianState, Exact, LinearStep
 
 _HALVINGS, _HALVINGS_FOR_GRADIENTS = 3, 10
 # The largest δ·g·Δt at which the step is accurate. The search goes no further.
@@ -32,17 +34,34 @@ class ImplicitState(CartesianState):
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class Implicit(LinearStep):
+class Cartesian(LinearStep):
     """Strang splitting, with one g for the two halves of inhibition that meet at each whole step.
 
-        Y' = P (R f Y + n/2) + n/2           as in `Splitting`
+        Y' = P (R f Y + n/2) + n/2           as in `CartesianExplicit`
         g  = gate(f |Y'|)                    f = exp(−δ g Δt/2), solved for
         Y ← f Y'
 
     An explicit gate makes a site chatter about z*, with a bias of first order. This one holds it there.
     """
 
-    for_gradients: bool = field(metadata={"static": True})
+    name = "cartesian"
+    default_step, shortest_default_step = 1e-3, CartesianExplicit.default_step
+    accurate_rate_times_step = _ACCURATE_LOSS
+    probability_bias_per_second = 20.0
+    # A gate's steep stretch must be much wider than what is left of the solve's bracket.
+    differentiable_stiffness_times_step = 200.0
+    explicit_form = CartesianExplicit
+    build_exact = staticmethod(Exact.build)
+
+    is_differentiated: bool = dataclasses.field(default=False, metadata=STATIC)
+
+    @staticmethod
+    def build(field: Field, gate: Gate, *, dt: float, dtype: str) -> "Cartesian":
+        """The gate must depend on the amplitudes alone."""
+        return Cartesian(**LinearStep.numbers(field, gate, dt, dtype))
+
+    def for_gradients(self) -> Scheme:
+        return replace(self, is_differentiated=True)
 
     def prepared(self, state: CartesianState, params: Params) -> ImplicitState:
         inhibition = self._inhibit(state.amplitude, None, self.dt, params)[0]
@@ -63,6 +82,7 @@ class Implicit(LinearStep):
         return self._add_impulse(end, params[FORCING][2]) if FORCING in params else end
 
     def _factor(self, free: Sites, params: Params) -> Sites:
+        """Solve for f, given the amplitudes |Y'| after the linear step."""
         half_loss = self._delta(params) * self.dt / 2
         keywords = gate_keywords(params)
         if (level := constant_level(self.gate)) is not None:
@@ -73,7 +93,7 @@ class Implicit(LinearStep):
         def level_at(amplitude: Sites) -> Sites:
             return respond(self.gate, amplitude, None, self.dt, keywords)[0]
 
-        return jnp.exp(-half_loss * solved_level(level_at, free, half_loss, self.for_gradients))
+        return jnp.exp(-half_loss * solved_level(level_at, free, half_loss, self.is_differentiated))
 
     def inhibition(self, normals: Normals, state: ImplicitState, params: Params) -> Sites:
         return jnp.log(jnp.maximum(state.factor, jnp.finfo(self.dtype).tiny)) * (-2 / self.dt) + 0.0
@@ -92,10 +112,10 @@ class Implicit(LinearStep):
 def solved_level(
     gate: Callable[[Sites], Sites], free: Sites, half_loss: Float[Array, "..."], for_gradients: bool
 ) -> Sites:
-    """The g for which g = gate(free · exp(−half_loss · g)).
+    """Solve g = gate(free · exp(−half_loss · g)) at each site. `half_loss` is δ Δt/2.
 
-    `for_gradients`, the search goes further. The derivative is then that of the equation, not of the
-    search, and is exact for a gate that is pointwise.
+    With `for_gradients`, the search goes further. The derivative is then that of the equation, not of
+    the search, and is exact for a gate that is pointwise.
     """
 
     def excess(level: Sites) -> Sites:
@@ -127,23 +147,3 @@ def _root(excess: Callable[[Sites], Sites], span: Sites, halvings: int) -> Sites
     # A rising gate makes the slope at least 1. A falling one mustn't send the secant far away.
     slope = jnp.maximum((at_near - at_far) / jnp.where(width == 0, 1, width), 0.5)
     return near + at_near / slope
-
-
-def implicit(field: Field, gate: Gate, *, dt: float, dtype: str, for_gradients: bool = False) -> Scheme:
-    """The scheme, for a gate with no memory."""
-    return Implicit(**vars(splitting(field, gate, dt=dt, dtype=dtype)), for_gradients=for_gradients)
-
-
-CARTESIAN = Method(
-    name="cartesian",
-    build=implicit,
-    default_step=1e-3,
-    shortest_default_step=DEFAULT_STEP,
-    takes=EXPLICIT.takes,
-    build_exact=EXPLICIT.build_exact,
-    accurate_rate_times_step=_ACCURATE_LOSS,
-    probability_bias_per_second=20.0,
-    decays_exactly=True,
-    has_gradient=True,
-    explicit_form=replace(EXPLICIT, name="cartesian"),
-)

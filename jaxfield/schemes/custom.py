@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -17,7 +18,7 @@ from jaxfield.measures.turns import wrapped
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.model.pair import EIPair
-from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, Sites, State
+from jaxfield.schemes.base import STATIC, Leaf, Method, Normals, Params, Scheme, Sites, State
 from jaxfield.schemes.operators import coupling_operator, smoothing_operator
 from jaxfield.validation import number, short_repr
 
@@ -63,7 +64,7 @@ class CustomScheme:
 
 @dataclass(frozen=True)
 class Model:
-    """What a user's step is told of the field and the gate."""
+    """What a user's step is told of the field and the gate. `CustomScheme` describes each attribute."""
 
     dt: Array
     pair: SimpleNamespace
@@ -96,13 +97,27 @@ class CustomState(State):
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Custom(Scheme):
-    """A `CustomScheme` on one field. The gate's memory moves once a step, by the amplitude at its start."""
+    """A `CustomScheme` on one field. The gate's memory moves once a step, by the amplitude at its start.
 
-    first_state: Callable[[Array, Array], Any] = field(metadata={"static": True})
-    next_state: Callable[..., Any] = field(metadata={"static": True})
-    parameters: tuple[str, ...] = field(metadata={"static": True})
+    Attributes:
+        first_state: The user's `init`, as `next_state` is their `step`.
+        parameters: The names in `params` that go to the user's step, and not to the gate.
+        pair: The numbers of `pair_numbers`.
+    """
+
+    takes = ("noise_width",)
+    accurate_rate_times_step = None
+    is_pointwise = False
+
+    first_state: Callable[[Array, Array], Any] = field(metadata=STATIC)
+    next_state: Callable[..., Any] = field(metadata=STATIC)
+    parameters: tuple[str, ...] = field(metadata=STATIC)
     coupling: Any
     pair: Leaf
+
+    @staticmethod
+    def build(field: Field, gate: Gate, *, dt: float, dtype: str) -> Scheme:
+        raise TypeError("Only the variant that custom_method gives knows the user's functions.")
 
     def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
         return CustomState(first_sites(self.first_state, amplitude, math.tau * turns), memory)
@@ -125,7 +140,7 @@ class Custom(Scheme):
 
 
 def first_sites(init: Callable[[Array, Array], Any], amplitude: Array, phase: Array) -> Any:
-    """The user's first state, checked."""
+    """Call the user's `init`, and check that its state has an amplitude and a phase for each site."""
     sites = init(amplitude, phase)
     for name in ("amplitude", "phase"):
         value = getattr(sites, name, None)
@@ -164,10 +179,18 @@ def pair_numbers(pair: EIPair, dtype: str) -> dict[str, np.ndarray]:
     return {name: np.asarray(value, dtype) for name, value in (asdict(pair) | derived).items()}
 
 
-def custom(
+def custom_method(scheme: CustomScheme, name: str, parameters: tuple[str, ...]) -> Method:
+    """Declare a user's scheme, whose step takes these keywords, as the registry declares a built-in one."""
+    return Custom.variant(
+        name=name,
+        default_step=number("The scheme's dt", scheme.dt, above=0),
+        build=staticmethod(partial(_build_custom, scheme, parameters)),
+    )
+
+
+def _build_custom(
     scheme: CustomScheme, parameters: tuple[str, ...], field: Field, gate: Gate, *, dt: float, dtype: str
 ) -> Custom:
-    """The user's scheme on this field, taking these keywords for its step."""
     return Custom(
         gate=gate,
         shape=field.shape,

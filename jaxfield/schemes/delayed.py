@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
 from jaxfield.model.field import Field, additions_of, connections_of
-from jaxfield.schemes.base import Leaf
+from jaxfield.schemes.base import STATIC, Leaf
 from jaxfield.schemes.operators import lattice_modes
 
 _TAPS = 4
@@ -29,7 +29,12 @@ STABLE_RATE_TIMES_STEP = 0.3
 
 
 class History(NamedTuple):
-    """`values` are the earlier steps', the latest first. `arrived` is the last step's mean input."""
+    """What one member remembers of its past.
+
+    Attributes:
+        values: w at the earlier steps, the latest first, with the axes (step, site) or (step, mode).
+        arrived: The mean delayed input to each site over the last step.
+    """
 
     values: Leaf
     arrived: Leaf
@@ -38,57 +43,72 @@ class History(NamedTuple):
 @register_dataclass
 @dataclass(frozen=True)
 class EachConnection:
-    """A network. Row k has the weights of site k's inputs, and their places in the flattened history."""
+    """A network's delayed coupling, which turns a history into each site's mean input over the coming step.
 
-    places: Leaf
+    Row k has the `weights` of site k's inputs, and their `indices` in the flattened history.
+    """
+
+    indices: Leaf
     weights: Leaf
 
-    def kept(self, w: Array) -> Array:
+    def to_history(self, w: Array) -> Array:
         return w
 
     def __call__(self, values: Array) -> Array:
-        return (self.weights * values.ravel().at[self.places].get(mode="promise_in_bounds")).sum(-1)
+        return (self.weights * values.ravel().at[self.indices].get(mode="promise_in_bounds")).sum(-1)
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class EachWave:
-    """A lattice, whose history is kept as its modes, since these don't act on each other."""
+    """The same for a ring or torus, whose history is kept as its modes, since these don't act on each other.
+
+    `weights` has the axes (steps ago, mode), and `modes` transforms between sites and modes.
+    """
 
     modes: Any
     weights: Leaf
 
-    def kept(self, w: Array) -> Array:
+    def to_history(self, w: Array) -> Array:
         return lax.complex(self.modes(w.real), self.modes(w.imag))
 
     def __call__(self, values: Array) -> Array:
-        return self.kept((self.weights * values).sum(0))
+        return self.to_history((self.weights * values).sum(0))
 
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class Delayed:
-    """`decay` is (λ + iΔ) Δt/2, and `turn` is exp(−iωΔt). `angle` is the ω_k Δt of a free site."""
+    """What delayed coupling adds to each site in one step.
+
+    Attributes:
+        slots: The number of steps that the coupling reads, the present one included.
+        decay: (λ + iΔ) Δt/2, where Δ is each site's detuning in rad/s.
+        turn: exp(−iωΔt).
+        angle: The ω_k Δt by which a free site turns in a step.
+        span: Δt exp(−λΔt/2).
+    """
 
     coupling: EachConnection | EachWave
-    slots: int = attribute(metadata={"static": True})
+    slots: int = attribute(metadata=STATIC)
     decay: Leaf
     turn: Leaf
     angle: Leaf
-    span: Leaf  # Δt exp(−λΔt/2)
+    span: Leaf
 
     def first_history(self, w: Array) -> History:
-        """That of sites which turned freely into `w`."""
+        """Return the history of sites that turned freely into the state `w`."""
         steps_ago = jnp.arange(1, self.slots + 1, dtype=w.real.dtype)[:, None]
-        values = self.coupling.kept(w * jnp.exp(1j * self.angle * steps_ago))
+        values = self.coupling.to_history(w * jnp.exp(1j * self.angle * steps_ago))
         return History(values[:-1], self.coupling(values))
 
     def __call__(self, w: Array, history: History, factor: Array) -> tuple[Array, History]:
-        """∫ exp(2b (s/Δt − 1/2)) F(s) ds over the step, F being the input, and b half the step's decay.
+        """Return what the delayed input F adds in this step, and the next history.
 
+        That is ∫ exp(2b (s/Δt − 1/2)) F(s) ds over the step, where b is half of the step's decay.
         `factor` is exp(−δ g Δt/2). Without the terms in b, every rate would be off by b²/6 of itself.
         """
-        values = jnp.concatenate([self.coupling.kept(w)[None], history.values])
+        values = jnp.concatenate([self.coupling.to_history(w)[None], history.values])
         arriving = self.coupling(values)
         b = self.decay - jnp.log(jnp.maximum(factor, 1e-3))
         rise = arriving - self.turn * history.arrived
@@ -100,7 +120,7 @@ def history_slots(field: Field, dt: float) -> int:
     if not additions_of(field).speed:
         return 0
     longest = float(connections_of(field).delays.max())
-    slots = _rounded_up(math.floor(longest / dt) + _TAPS)
+    slots = _round_up_slots(math.floor(longest / dt) + _TAPS)
     if slots > _MOST_SLOTS or slots * field.sites > _MOST_NUMBERS:
         raise InputError(
             f"Delays of up to {longest:.3g} s need a history of {slots:,} steps of {field.sites:,} sites. "
@@ -109,15 +129,15 @@ def history_slots(field: Field, dt: float) -> int:
     return slots
 
 
-def _rounded_up(count: int) -> int:
-    """To one of 8, 12, 16, 24, 32, …"""
+def _round_up_slots(count: int) -> int:
+    """Round up to one of 8, 12, 16, 24, 32, …"""
     power = 1 << max(3, (count - 1).bit_length())
     return 3 * power // 4 if 8 < count <= 3 * power // 4 else power
 
 
 @lru_cache(maxsize=8)
-def delayed(field: Field, dt: float, dtype: str) -> Delayed:
-    """The coupling of a field that has delays."""
+def delayed_coupling(field: Field, dt: float, dtype: str) -> Delayed:
+    """Build the coupling of a field that has delays, for steps of `dt` seconds."""
     pair, slots, connections = field.pair, history_slots(field, dt), connections_of(field)
     complex_type, detuning = np.result_type(dtype, np.complex64), math.tau * additions_of(field).hertz
     steps_ago, shares = _taps(connections.delays / dt)
@@ -131,8 +151,8 @@ def delayed(field: Field, dt: float, dtype: str) -> Delayed:
             lattice_modes(field.shape, dtype), _by_wave(weights, steps_ago, slots).astype(complex_type)
         )
     else:
-        places, weights = _by_connection(weights, steps_ago)
-        coupling = EachConnection(places, weights.astype(complex_type))
+        indices, weights = _by_connection(weights, steps_ago)
+        coupling = EachConnection(indices, weights.astype(complex_type))
     return Delayed(
         coupling=coupling,
         slots=slots,
@@ -144,21 +164,22 @@ def delayed(field: Field, dt: float, dtype: str) -> Delayed:
 
 
 def _taps(delay: NDArray) -> tuple[NDArray, NDArray]:
-    """For delays in steps: the four slots, and their shares in the mean over the coming step."""
+    """For each delay, in steps, give the four slots to read and their shares in the coming step's mean."""
     first = np.maximum(np.round(delay).astype(int) - 2, 0)
     nodes = np.arange(_TAPS)
     shares = np.zeros((*delay.shape, _TAPS))
     # Gauss's two points give a cubic's mean exactly.
     for within in (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)):
-        place = delay - within - first
+        position = delay - within - first
         for node in nodes:
             shares[..., node] += (
-                np.prod([(place - other) / (node - other) for other in nodes if other != node], 0) / 2
+                np.prod([(position - other) / (node - other) for other in nodes if other != node], 0) / 2
             )
     return first[..., None] + nodes, shares
 
 
 def _by_wave(weights: NDArray, steps_ago: NDArray, slots: int) -> NDArray:
+    """Turn the taps of a lattice's kernel into weights with the axes (steps ago, mode)."""
     shape = weights.shape[:-1]
     kernels = np.zeros((*shape, slots), complex)
     np.put_along_axis(kernels, steps_ago, weights, axis=-1)
@@ -166,9 +187,9 @@ def _by_wave(weights: NDArray, steps_ago: NDArray, slots: int) -> NDArray:
 
 
 def _by_connection(weights: NDArray, steps_ago: NDArray) -> tuple[NDArray, NDArray]:
-    """Only the connections that exist, each row padded to the longest."""
+    """Give the indices and weights of the connections that exist, with each row padded to the longest."""
     sites, is_absent = len(weights), ~weights.any(-1)
     sources = np.argsort(is_absent, axis=1, kind="stable")[:, : max(1, (~is_absent).sum(1).max())]
     targets = np.arange(sites)[:, None]
-    places = steps_ago[targets, sources] * sites + sources[..., None]
-    return places.reshape(sites, -1).astype(np.int32), weights[targets, sources].reshape(sites, -1)
+    indices = steps_ago[targets, sources] * sites + sources[..., None]
+    return indices.reshape(sites, -1).astype(np.int32), weights[targets, sources].reshape(sites, -1)

@@ -20,7 +20,7 @@ _DERIVE, _NOISE, _START = np.arange(3, dtype=np.uint32)
 
 
 def threefry(key: Shaped[ArrayLike, "..."], first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
-    """The two random words for the counter (first, second)."""
+    """Return the two random 32-bit words that this key gives for the counter (first, second)."""
     k0, k1 = _words(key)
     schedule = (k0, k1, k0 ^ k1 ^ _PARITY)
     x0, x1 = jnp.broadcast_arrays(k0 + first, k1 + second)
@@ -39,6 +39,7 @@ def threefry(key: Shaped[ArrayLike, "..."], first: ArrayLike, second: ArrayLike)
 
 
 def _words(key: Shaped[ArrayLike, "..."]) -> UInt32[Array, "2"]:
+    """Return the two words of a key, which may be typed or raw."""
     key = jnp.asarray(key)
     if jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key) and "threefry2x32" in str(
         jax.random.key_impl(key)
@@ -67,7 +68,8 @@ def _unit_interval(word: UInt32[Array, "site"], dtype: DTypeLike) -> Float[Array
     return (word.astype(dtype) + 0.5) * 2.0**-32
 
 
-def _turn(word: UInt32[Array, "site"], dtype: DTypeLike) -> Float[Array, "site"]:
+def _angle_in_turns(word: UInt32[Array, "site"], dtype: DTypeLike) -> Float[Array, "site"]:
+    """Turn a random word into an angle in turns, uniform on [−1/2, 1/2]."""
     return lax.bitcast_convert_type(word, jnp.int32).astype(dtype) * 2.0**-32
 
 
@@ -90,7 +92,7 @@ def packed_normals(
     counters = jnp.arange(len(numbers), dtype=jnp.uint32) if is_in_order else numbers.astype(np.uint32)
     for_radius, for_angle = threefry(key, _NOISE, counters)
     radius = jnp.sqrt(-2 * jnp.log(_unit_interval(for_radius, dtype)))
-    cos, sin = cos_sin(_turn(for_angle, dtype))
+    cos, sin = cos_sin(_angle_in_turns(for_angle, dtype))
     return lax.complex(radius * cos, radius * sin)
 
 
@@ -99,4 +101,4 @@ def start_draws(
 ) -> tuple[Float[Array, "site"], Float[Array, "site"]]:
     """For each site, a uniform number on (0, 1] and a uniform angle in turns."""
     for_amplitude, for_angle = threefry(key, _START, jnp.arange(sites, dtype=jnp.uint32))
-    return _unit_interval(for_amplitude, dtype), _turn(for_angle, dtype)
+    return _unit_interval(for_amplitude, dtype), _angle_in_turns(for_angle, dtype)

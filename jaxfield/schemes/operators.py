@@ -1,4 +1,7 @@
-"""Multiplying the sites' values by a matrix, in the way that is cheapest for its size and symmetry."""
+"""Multiplying the sites' values by a matrix, in the way that is cheapest for its size and symmetry.
+
+An operator is a pytree that holds the matrix in some form, and applies it along the last axis when called.
+"""
 
 import math
 from collections.abc import Callable
@@ -14,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxfield.model.coupling import circulant
 from jaxfield.model.field import Field, additions_of, is_lattice
-from jaxfield.schemes.base import Leaf
+from jaxfield.schemes.base import STATIC, Leaf
 
 # Above this many sites an FFT beats the matrix on a CPU.
 MOST_SITES_FOR_A_MATRIX = 448
@@ -38,7 +41,7 @@ class Dense:
         return _matmul(x, self.transposed)
 
     def first_half_of_the_rows(self) -> Array:
-        """Of a symmetric matrix."""
+        """Return the first N/2 rows. The matrix must be symmetric."""
         return self.transposed[..., : self.transposed.shape[-1] // 2, :]
 
 
@@ -59,7 +62,7 @@ class Halved:
         return jnp.concatenate([even + odd, even - odd], axis=-1)
 
     def first_half_of_the_rows(self) -> Array:
-        """[A, B]."""
+        """Return [A, B]."""
         return jnp.concatenate(
             [self.for_sum + self.for_difference, self.for_sum - self.for_difference], axis=-1
         )
@@ -71,7 +74,7 @@ class Fourier:
     """A symmetric convolution on a ring or a torus, by its eigenvalues, at a cost of N log N."""
 
     eigenvalues: Leaf
-    shape: tuple[int, ...] = attribute(metadata={"static": True})
+    shape: tuple[int, ...] = attribute(metadata=STATIC)
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
         axes = tuple(range(-len(self.shape), 0))
@@ -84,7 +87,7 @@ class Fourier:
 class Hartley:
     """The matrix of `lattice_modes`, by FFT."""
 
-    shape: tuple[int, ...] = attribute(metadata={"static": True})
+    shape: tuple[int, ...] = attribute(metadata=STATIC)
 
     def __call__(self, x: Float[Array, "*batch site"]) -> Float[Array, "*batch site"]:
         axes = tuple(range(-len(self.shape), 0))
@@ -113,7 +116,7 @@ def wave_rates(field: Field) -> Float[np.ndarray, "*wave"]:
 
 @lru_cache(maxsize=_OPERATORS_KEPT)
 def coupling_operator(field: Field, dtype: str) -> Operator:
-    """C."""
+    """The operator of the coupling matrix C, in 1/s."""
     if is_lattice(field):
         return _convolution(wave_rates(field) + field.pair.damping, dtype)
     return Dense(np.ascontiguousarray(field.matrix.T, dtype))
@@ -121,7 +124,7 @@ def coupling_operator(field: Field, dtype: str) -> Operator:
 
 @lru_cache(maxsize=_OPERATORS_KEPT)
 def propagator(field: Field, dt: float, dtype: str) -> Operator:
-    """exp((C − λ) Δt), without any coupling that is delayed."""
+    """The operator of exp((C − λ) Δt), without any coupling that is delayed."""
     if additions_of(field).speed:
         return Scaling(np.asarray(math.exp(-field.pair.damping * dt), dtype))
     if is_lattice(field):
@@ -133,7 +136,10 @@ def propagator(field: Field, dt: float, dtype: str) -> Operator:
 
 @lru_cache(maxsize=_OPERATORS_KEPT)
 def smoothing_operator(field: Field, dtype: str) -> Operator | None:
-    """What gives white noise the correlation exp(−x² / 4 width²), summed over the ways round the field."""
+    """The operator that gives white noise its correlation between sites, or None if it has none.
+
+    Sites x apart correlate as exp(−x² / 4 width²), summed over the ways round the field.
+    """
     if not (width := additions_of(field).noise_width):
         return None
     powers = []
@@ -148,6 +154,7 @@ def smoothing_operator(field: Field, dtype: str) -> Operator | None:
 
 
 def _convolution(eigenvalues: Float[np.ndarray, "*wave"], dtype: str) -> Operator:
+    """The cheapest operator for the symmetric convolution that has these eigenvalues, in an FFT's order."""
     shape, sites = eigenvalues.shape, eigenvalues.size
     if sites > MOST_SITES_FOR_A_MATRIX:
         return Fourier(eigenvalues[..., : shape[-1] // 2 + 1].astype(dtype), shape)
@@ -165,8 +172,8 @@ def lattice_modes(shape: tuple[int, ...], dtype: str) -> Operator:
     sites = math.prod(shape)
     if sites > MOST_SITES_FOR_A_MATRIX:
         return Hartley(shape)
-    places = np.indices(shape).reshape(len(shape), sites)
-    angle = 2 * np.pi * (places.T / shape) @ places
+    positions = np.indices(shape).reshape(len(shape), sites)
+    angle = 2 * np.pi * (positions.T / shape) @ positions
     return Dense(((np.cos(angle) + np.sin(angle)) / np.sqrt(sites)).astype(dtype))
 
 
@@ -174,7 +181,10 @@ _HADAMARD = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 
 
 
 def orbits(sites: int) -> np.ndarray:
-    """The sites' numbers, with the axes (place in the orbit, orbit)."""
+    """Group a ring's sites in orbits of four, which its reflection and its half turn map onto each other.
+
+    Returns the sites' indices, with the axes (quarter, orbit).
+    """
     first = np.arange(sites // 4)
     return np.stack([first, sites - 1 - first, sites // 2 + first, sites // 2 - 1 - first])
 
@@ -182,15 +192,20 @@ def orbits(sites: int) -> np.ndarray:
 @register_dataclass
 @dataclass(frozen=True)
 class Quartered:
-    """The four blocks, perhaps for each group. It acts on a batch (group, place, orbit, lane)."""
+    """A symmetric convolution on a ring, in a quarter of the arithmetic.
+
+    Sums and differences over each of the ring's `orbits` split the matrix into four blocks of side N/4. It
+    acts on a batch with the axes (group, quarter, orbit, lane), where groups and lanes are cells and members
+    in either order. `blocks` has the axes (group, block, orbit, orbit).
+    """
 
     blocks: Leaf
 
     @classmethod
     def of(cls, operator: Dense | Halved, sites: int, groups: int) -> "Quartered":
-        """The same matrix, which must be a symmetric convolution on a ring."""
+        """Convert an operator, which must be a symmetric convolution on a ring."""
         rows = operator.first_half_of_the_rows()[..., : sites // 4, :]
-        # The block between two places depends only on the symmetry that takes one to the other.
+        # The block between two quarters depends only on the symmetry that takes one to the other.
         by_symmetry = jnp.moveaxis(rows[..., orbits(sites)], -2, -3)
         # One product over all the groups' lanes would merge two axes, and XLA then stops vectorising.
         return cls(jnp.broadcast_to(_hadamard(by_symmetry) / 4, (groups, *by_symmetry.shape[-3:])))
@@ -200,7 +215,7 @@ class Quartered:
 
 
 def _hadamard(x: Float[Array, "*group 4 row column"]) -> Float[Array, "*group 4 row column"]:
-    """Written as a sum of broadcasts, so that it fuses with its neighbours."""
+    """Take the four signed sums over each orbit, as broadcasts, so that they fuse with their neighbours."""
     signs = _HADAMARD[..., None, None].astype(x.dtype)
-    first, *others = (signs[place] * x[..., place : place + 1, :, :] for place in range(4))
+    first, *others = (signs[index] * x[..., index : index + 1, :, :] for index in range(4))
     return sum(others, first)

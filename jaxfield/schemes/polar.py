@@ -1,4 +1,4 @@
-"""Euler-Maruyama on amplitude and phase: the schemes `polar` and `published`."""
+"""The scheme `polar`: Euler-Maruyama on amplitude and phase, as the paper says that it solved the model."""
 
 import math
 from dataclasses import dataclass
@@ -15,7 +15,6 @@ from jaxfield.model.gates import Gate, no_inhibition
 from jaxfield.schemes.base import (
     FORCING,
     Leaf,
-    Method,
     Normals,
     Params,
     Scheme,
@@ -26,14 +25,14 @@ from jaxfield.schemes.base import (
 from jaxfield.schemes.operators import Operator, coupling_operator, smoothing_operator
 
 PAPER_STEP = 5e-5
-# Beyond this, Euler's step overstates the power of the noise by under 0.1 %.
+# Beyond this many pushes from the origin, Euler's step overstates the power of the noise by under 0.1 %.
 _PUSHES_FROM_THE_ORIGIN = 16
 
 
 @register_dataclass
 @dataclass(frozen=True)
 class PolarState(State):
-    """Z, and θ in turns, in [−1/2, 1/2]."""
+    """A member's state as Z and θ at each site, with θ in turns."""
 
     amplitude: Leaf
     turns: Leaf
@@ -41,7 +40,11 @@ class PolarState(State):
 
 
 class _Forces(NamedTuple):
-    """What acts on each site in one step. The push is C Y Δt + n."""
+    """What acts on each site in one step.
+
+    The push is the change C Y Δt + n that coupling and noise make. `along` and `across` are its parts along
+    and across the direction (`cos`, `sin`) of the site's state. `memory` is the gate's after the step.
+    """
 
     cos: Array
     sin: Array
@@ -52,10 +55,11 @@ class _Forces(NamedTuple):
     memory: Any
 
 
-@register_dataclass
 @dataclass(frozen=True, kw_only=True)
 class PolarEuler(Scheme):
-    """With n = E ΔW, and (·)_r and (·)_t the parts of a vector along and across (cos θ, sin θ):
+    """The plain Euler-Maruyama step on (Z, θ), which `polar` and `published` share.
+
+    With n = E ΔW, and (·)_r and (·)_t the parts of a vector along and across (cos θ, sin θ):
 
     ΔZ = [ (CY)_r − (λ + δg) Z + var_t / 2Z ] Δt + n_r
     Δθ = [ (CY)_t / Z − ω − cov_rt / Z² ] Δt + n_t / Z
@@ -63,6 +67,8 @@ class PolarEuler(Scheme):
     var_t = (a² + b²) sin²θ + c² cos²θ − bc sin 2θ
     −cov_rt = (a² + b² − c²) sin θ cos θ − bc cos 2θ
     """
+
+    default_step = PAPER_STEP
 
     coupling: Operator
     damping: Leaf
@@ -73,11 +79,36 @@ class PolarEuler(Scheme):
     anisotropy: Leaf  # a² + b² − c², or 0 for the drift as printed
     least_amplitude: Leaf
 
+    @staticmethod
+    def numbers(
+        field: Field, gate: Gate, dt: float, dtype: str, *, variance: float, anisotropy: float
+    ) -> dict[str, Any]:
+        """Compute the attributes of a `PolarEuler`, for a subclass's `build`. `variance` is that of ΔW."""
+        pair, additions, real = field.pair, additions_of(field), np.dtype(dtype).type
+        detuning = np.broadcast_to(math.tau * additions.hertz, field.sites) if additions.detuning else 0.0
+        ((a, b), (_, c)), spread = pair.noise_matrix, math.sqrt(variance)
+        return {
+            "gate": gate,
+            "shape": field.shape,
+            "dtype": dtype,
+            "dt": real(dt),
+            "coupling": coupling_operator(field, dtype),
+            "damping": real(pair.damping),
+            "smoothing": smoothing_operator(field, dtype),
+            "rotation": np.asarray(pair.angular_frequency + detuning, dtype) * real(dt),
+            "carrier_turn": real(pair.angular_frequency * dt),
+            "noise_matrix": (real(a * spread), real(b * spread), real(c * spread)),
+            "variances": (real(a**2 + b**2), real(c**2), real(b * c)),
+            "anisotropy": real(anisotropy),
+            # Rounding can put Z on exactly 0. It then counts as the least sum that rounding can tell from 0.
+            "least_amplitude": real(max(np.finfo(dtype).eps * spread * math.hypot(a, b, c) / 4, 1e-15)),
+        }
+
     def _state(self, amplitude: Sites, turns: Sites, memory: Any) -> State:
         return PolarState(amplitude, turns, memory)
 
     def advance(self, normals: Normals, state: PolarState, params: Params) -> PolarState:
-        return self._moved(state, self._forces(normals, state, params))
+        return self._move(state, self._forces(normals, state, params))
 
     def _forces(self, normals: Normals, state: PolarState, params: Params) -> _Forces:
         cos, sin = cos_sin(state.turns)
@@ -98,7 +129,7 @@ class PolarEuler(Scheme):
             memory=memory,
         )
 
-    def _moved(self, state: PolarState, forces: _Forces) -> PolarState:
+    def _move(self, state: PolarState, forces: _Forces) -> PolarState:
         z, dt, cos, sin = state.amplitude, self.dt, forces.cos, forces.sin
         var_u, var_v, cov_uv = self.variances
         over_z = 1 / jnp.maximum(z, self.least_amplitude)
@@ -118,7 +149,7 @@ class PolarEuler(Scheme):
 
 @register_dataclass
 @dataclass(frozen=True, kw_only=True)
-class PolarWithOrigin(PolarEuler):
+class Polar(PolarEuler):
     """`PolarEuler`, except within a few pushes of the origin, where its terms in 1/Z throw a site far out.
 
     There the same push is added as a vector, which needs no Itô term:
@@ -128,6 +159,14 @@ class PolarWithOrigin(PolarEuler):
     The choice doesn't look at the step's own noise, which would bias it.
     """
 
+    name = "polar"
+    takes = ("stimulus", "detuning", "noise_width")
+
+    @staticmethod
+    def build(field: Field, gate: Gate, *, dt: float, dtype: str) -> "Polar":
+        (a, b), (_, c) = field.pair.noise_matrix
+        return Polar(**PolarEuler.numbers(field, gate, dt, dtype, variance=dt, anisotropy=a**2 + b**2 - c**2))
+
     def advance(self, normals: Normals, state: PolarState, params: Params) -> PolarState:
         if FORCING not in params:
             return super().advance(normals, state, params)
@@ -136,8 +175,8 @@ class PolarWithOrigin(PolarEuler):
         end = super().advance(normals, _add_impulse(state, first + middle / 2), params)
         return _add_impulse(end, (last + middle / 2) * jnp.exp(-1j * self.carrier_turn))
 
-    def _moved(self, state: PolarState, forces: _Forces) -> PolarState:
-        far = super()._moved(state, forces)
+    def _move(self, state: PolarState, forces: _Forces) -> PolarState:
+        far = super()._move(state, forces)
         along = state.amplitude * (1 - forces.decay * self.dt) + forces.along
         near_z = jnp.sqrt(along**2 + forces.across**2)
         turn = angle(along, forces.across) - self.rotation * (1 / math.tau)
@@ -171,60 +210,6 @@ def polar(
     Example:
         state = jf.polar("A", jf.binary).init(jax.random.key(0))
     """
-    return _polar(field, inhibition, dt, dtype, as_published=False)
-
-
-def published(
-    field: Field | str,
-    inhibition: Gate = no_inhibition,
-    *,
-    dt: float = PAPER_STEP,
-    dtype: DTypeLike = "float32",
-) -> Scheme:
-    """A recipe that gives the paper's reported results. It is inferred from that agreement alone.
-
-    It is `polar` with the phase drift as printed, and with Wiener increments of variance dt / 5e-5 in
-    place of dt: noise 141 times larger, with the Itô terms left as they were. Its arguments and what it
-    returns are those of `cartesian`, and it takes no delays, detuning or shared noise.
-
-    Example:
-        state = jf.published("A", jf.binary).init(jax.random.key(0))
-    """
-    return _polar(field, inhibition, dt, dtype, as_published=True)
-
-
-def _polar(field: Field | str, gate: Gate, dt: float, dtype: DTypeLike, *, as_published: bool) -> PolarEuler:
-    field, (gate, dt, dtype) = as_field(field), checked_arguments(gate, dt, dtype)
-    pair, additions, real = field.pair, additions_of(field), np.dtype(dtype).type
-    (PUBLISHED if as_published else POLAR).check_takes(additions.in_use)
-    detuning = np.broadcast_to(math.tau * additions.hertz, field.sites) if additions.detuning else 0.0
-    (a, b), (_, c) = pair.noise_matrix
-    spread = math.sqrt(dt / PAPER_STEP if as_published else dt)
-    kind = PolarEuler if as_published else PolarWithOrigin
-    return kind(
-        gate=gate,
-        shape=field.shape,
-        dtype=dtype,
-        dt=real(dt),
-        coupling=coupling_operator(field, dtype),
-        damping=real(pair.damping),
-        smoothing=smoothing_operator(field, dtype),
-        rotation=np.asarray(pair.angular_frequency + detuning, dtype) * real(dt),
-        carrier_turn=real(pair.angular_frequency * dt),
-        noise_matrix=(real(a * spread), real(b * spread), real(c * spread)),
-        variances=(real(a**2 + b**2), real(c**2), real(b * c)),
-        anisotropy=real(0 if as_published else a**2 + b**2 - c**2),
-        # Rounding can put Z on exactly 0. It then counts as the least sum that rounding can tell from 0.
-        least_amplitude=real(max(np.finfo(dtype).eps * spread * math.hypot(a, b, c) / 4, 1e-15)),
-    )
-
-
-POLAR = Method(
-    name="polar",
-    build=polar,
-    default_step=PAPER_STEP,
-    takes=("stimulus", "detuning", "noise_width"),
-)
-PUBLISHED = Method(
-    name="published", build=published, default_step=PAPER_STEP, noise_factor=1 / math.sqrt(PAPER_STEP)
-)
+    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
+    Polar.check_takes(additions_of(field).in_use)
+    return Polar.build(field, gate, dt=dt, dtype=dtype)

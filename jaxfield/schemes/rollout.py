@@ -1,4 +1,4 @@
-"""Adding time, and an observer, to a step function."""
+"""Repeating a step function over time, with observations on the way and little memory for gradients."""
 
 import math
 from collections.abc import Callable

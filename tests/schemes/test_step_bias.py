@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxfield as jf
-from jaxfield.schemes.cartesian import CARTESIAN
+from jaxfield.schemes.cartesian import Cartesian
 from tests.helpers import assert_mean
 
 FINER = 8
@@ -17,9 +17,9 @@ pytestmark = pytest.mark.slow
 
 def late_means(coupler, gate, delta, threshold, duration, members):
     """With the axes (member, default or fine step, amplitude or entropy)."""
-    dt, params = CARTESIAN.default_step, {"delta": float(delta), "threshold": float(threshold)}
+    dt, params = Cartesian.default_step, {"delta": float(delta), "threshold": float(threshold)}
     coarse, fine = (
-        CARTESIAN.build(jf.Field.ring(coupler), gate, dt=each, dtype="float32") for each in (dt, dt / FINER)
+        Cartesian.build(jf.Field.ring(coupler), gate, dt=each, dtype="float32") for each in (dt, dt / FINER)
     )
 
     def step(key, states, params):
