@@ -9,8 +9,8 @@ from .api.replay import replay as replay
 from .api.simulate import simulate as simulate
 from .api.survival import survival as survival
 from .api.sweep import sweep as sweep
+from .calibration.calibrate import Calibration as Calibration
 from .calibration.calibrate import calibrate as calibrate
-from .calibration.result import Calibration as Calibration
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import DeviceWarning as DeviceWarning
 from .errors import InputError as InputError

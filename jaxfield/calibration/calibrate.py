@@ -1,27 +1,23 @@
-"""Fitting an inhibition's parameters to an aim."""
+"""`calibrate`, which fits the parameters of a gate or a stimulus to an aim, and its result."""
 
 from __future__ import annotations
 
+import json
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
+import jax
+import numpy as np
 import xarray as xr
 
-from jaxfield.calibration.aims import Aims, Loss
-from jaxfield.calibration.checkpoint import Checkpoint
-from jaxfield.calibration.descent import Descent, checked_optimizer, descend
-from jaxfield.calibration.objective import RECORDS, Objective
-from jaxfield.calibration.parameters import Parameters, is_number
-from jaxfield.calibration.result import Calibration, check_of
+from jaxfield.calibration.aims import Aims, Loss, summarize_check
+from jaxfield.calibration.descent import Checkpoint, Descent, check_optimizer, descend
+from jaxfield.calibration.objective import RECORDS, Objective, Parameters, is_number, method_for_gradients
 from jaxfield.engine.progress import Progress
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
-)
+from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, StatefulGate
@@ -32,11 +28,12 @@ from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.results import labels
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.running import run_ensemble
 from jaxfield.storage.request import outline
 from jaxfield.validation import as_path, switch, whole_number
 
+# Stored keys that a saved fit needn't agree in.
 _NO_PART_OF_A_FIT = (
     "content",
     "format_version",
@@ -47,6 +44,55 @@ _NO_PART_OF_A_FIT = (
     "ceiling",
     "event_definitions",
 )
+
+
+@dataclass(frozen=True, repr=False)
+class Calibration:
+    """The result of `calibrate`.
+
+    Attributes:
+        params: The fitted values, in the form of `fit`.
+        history: The loss, the ensemble's means and each fitted number, at each iteration.
+        check: What fresh members did under `simulate`, each figure with `_low` and `_high` (95 %).
+        met: Whether they meet the aims. None if the only aim was the user's own loss.
+        verdict: The same in words, with anything that went wrong.
+
+    Example:
+        fit = jf.calibrate("A", jf.saturation, fit={"threshold": 10}, delta=140, target_amplitude=15,
+                           duration=0.1, iterations=10)
+        print(fit.params["threshold"], fit.met)
+    """
+
+    params: dict[str, Any]
+    history: xr.Dataset
+    check: xr.Dataset
+    met: bool | None
+    verdict: str
+
+    def __repr__(self) -> str:
+        values = (
+            f"{name}={x:.6g}" if isinstance(x, float) else f"{name}=…" for name, x in self.params.items()
+        )
+        return f"<Calibration {', '.join(values)}. {self.verdict}>"
+
+    def to_dataset(self) -> xr.Dataset:
+        """The history, the check under names that start with "check_", and `params` as JSON in attrs."""
+        check = self.check.rename({name: f"check_{name}" for name in self.check})
+        met = {} if self.met is None else {"met": int(self.met)}
+        params = json.dumps(_as_json_values(self.params), ensure_ascii=False)
+        others = {**Manifest.of(self.history).others, **met, "params": params, "verdict": self.verdict}
+        return update_manifest(self.history.assign(check), others=others)
+
+
+def _as_json_values(tree: Any) -> Any:
+    """Nested dicts and lists. Any other kind of pytree becomes a dict from each leaf's path to its values."""
+    if isinstance(tree, dict):
+        return {str(name): _as_json_values(value) for name, value in tree.items()}
+    if isinstance(tree, list | tuple):
+        return [_as_json_values(value) for value in tree]
+    leaves = {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
+    plain = {path: np.asarray(leaf).tolist() for path, leaf in leaves.items() if not callable(leaf)}
+    return plain.get("", plain)
 
 
 def calibrate(
@@ -122,7 +168,7 @@ def calibrate(
         stimulus, fixed = None, fixed | {"stimulus": stimulus}
     apart = dict.fromkeys(named) | {"stimulus": stimulus, "records": RECORDS}
     arguments = replace(call, keywords={}).with_arguments(**apart)
-    problem = _checked_job(arguments, gate, fixed, parameters.start)
+    problem = _check_problem(arguments, gate, fixed, parameters.start)
     aims = Aims.checked(
         amplitude=target_amplitude,
         order=target_order,
@@ -134,40 +180,39 @@ def calibrate(
     )
     iterations = whole_number("iterations", iterations, at_least=1)
     check_members = whole_number("check_members", check_members, at_least=2)
-    optimizer, fresh_noise = checked_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
+    optimizer, fresh_noise = check_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
     fresh_seed = (problem.config.seed + 1) % 2**63
 
     record = {"iterations": iterations, "fresh_noise": int(fresh_noise)}
-    checkpoint = (
-        None
-        if out is None
-        else Checkpoint(as_path("out", out), _identity(problem, parameters) | aims.attributes() | record)
-    )
+    checkpoint = None
+    if out is not None:
+        settings = _settings_to_match(problem, parameters) | aims.to_stored() | record
+        checkpoint = Checkpoint(as_path("out", out), settings)
 
     with computing_in(problem.config.dtype):
-        objective = Objective(
-            problem, gate, stimulus, parameters, {k: fixed[k] for k in fixed.keys() - {"bound"}}, aims
-        )
+        objective = Objective(problem, gate, stimulus, parameters, fixed, aims)
         with Progress(problem.execution.progress, "iterations") as bar:
             descent = descend(objective, optimizer, iterations, fresh_noise, bar, checkpoint)
         params = parameters.plain(descent.free)
-        fresh_loss = float(objective.evaluate(descent.free, objective.keys(fresh_seed), descent.steps)[0][0])
+        fresh_loss = float(
+            objective.evaluate(descent.free, objective.member_keys(fresh_seed), descent.steps).loss
+        )
 
     fresh = arguments.with_arguments(members=check_members, seed=fresh_seed, records=None)
     run = run_ensemble(Problem.from_call(_with_parameters(fresh, gate, fixed | params), is_one_run=True))
-    check = check_of(run).assign(loss=fresh_loss)
+    check = summarize_check(run).assign(loss=fresh_loss)
     misses = aims.misses(check)
-    verdict = " ".join([_verdict(misses, check, descent), *descent.doubts])
+    verdict = " ".join([_describe_outcome(misses, check, descent), *descent.doubts])
     if misses or descent.doubts:
         warn(verdict, ResultWarning)
     record["chosen_iteration"] = descent.chosen
-    record |= aims.attributes() | {"check_members": check_members}
-    history = _history(problem, descent, parameters, record, Manifest.of(run))
+    record |= aims.to_stored() | {"check_members": check_members}
+    history = _build_history(problem, descent, parameters, record, Manifest.of(run))
     return Calibration(params, history, check, None if misses is None else not misses, verdict)
 
 
 def _with_parameters(arguments: Call, gate: Gate, values: dict[str, Any]) -> Call:
-    """A run takes single numbers only. Other values are bound into the stimulus or the gate."""
+    """Put values into a call. A run takes only single numbers, so others are bound into their function."""
     numbers = {name: x for name, x in values.items() if is_number(x) or name in ("delta", "bound")}
     trees = {name: x for name, x in values.items() if name not in numbers}
     if callable(stimulus := arguments.stimulus):
@@ -181,7 +226,7 @@ def _with_parameters(arguments: Call, gate: Gate, values: dict[str, Any]) -> Cal
     return arguments.with_arguments(inhibition=gate).with_parameters(numbers)
 
 
-def _checked_job(arguments: Call, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Problem:
+def _check_problem(arguments: Call, gate: Gate, fixed: dict[str, Any], start: dict[str, Any]) -> Problem:
     """The run at the start values, checked as `simulate` would check it."""
     for name in start:
         if name in fixed:
@@ -193,18 +238,17 @@ def _checked_job(arguments: Call, gate: Gate, fixed: dict[str, Any], start: dict
         raise InputError(
             f"{problem.grid.axes[0]} must be a single value, got a sequence. Calibrate each in turn."
         )
-    if not problem.stepping.method.has_gradient:
+    if method_for_gradients(problem).differentiable_stiffness_times_step is None:
         raise InputError(
-            f"The scheme {problem.stepping.method.name!r} has no usable gradient here. "
-            "Use scheme='cartesian', "
-            "or boundary, which needs no gradient."
+            f"The scheme {problem.config.scheme!r} has no usable gradient here. Use scheme='cartesian', or "
+            "boundary, which needs no gradient."
         )
     run_preflight_checks(problem)
     return problem
 
 
-def _identity(problem: Problem, parameters: Parameters) -> dict[str, Any]:
-    """What a saved fit must agree in."""
+def _settings_to_match(problem: Problem, parameters: Parameters) -> dict[str, Any]:
+    """The settings that a saved fit must agree in, for this call to go on with it."""
     fitted = {name: name in parameters.positive for name in parameters.start}
     numbers = {name: values[0] for name, values in problem.grid.values.items()}
     manifest = Manifest.from_problem(problem)
@@ -214,7 +258,8 @@ def _identity(problem: Problem, parameters: Parameters) -> dict[str, Any]:
     return settings | numbers | {"field": outline(problem.grid.fields[0]), "fit": fitted}
 
 
-def _verdict(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> str:
+def _describe_outcome(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> str:
+    """The verdict in words. `misses` is None if the only aim was the user's own loss."""
     if misses is None:
         first, last = (descent.rows[row]["loss"] for row in (0, descent.chosen))
         return f"The loss went from {first:.4g} to {last:.4g}, and is {check['loss']:.4g} on fresh members."
@@ -225,7 +270,7 @@ def _verdict(misses: list[str] | None, check: xr.Dataset, descent: Descent) -> s
     return f"The aim is met {where}" + (", which are still growing." if check["still_growing"] else ".")
 
 
-def _history(
+def _build_history(
     problem: Problem, descent: Descent, parameters: Parameters, record: dict[str, Any], check: Manifest
 ) -> xr.Dataset:
     """The course of the fit. `record` has its own settings, and `check` is that of the fresh members' run."""

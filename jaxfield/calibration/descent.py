@@ -1,37 +1,110 @@
-"""Following the gradient, and checking that it can be trusted."""
+"""Following the gradient: the optimiser's loop, checks that it can be trusted, and saving it as it goes."""
 
+import io
+import json
+import time
+import zipfile
 from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from jaxtyping import PyTree
 
-from jaxfield.calibration.checkpoint import Checkpoint
-from jaxfield.calibration.objective import Objective
-from jaxfield.calibration.parameters import is_number
+from jaxfield.calibration.objective import Drive, Evaluation, Free, Objective, is_number
 from jaxfield.engine.progress import Progress
-from jaxfield.errors import InputError
+from jaxfield.errors import InputError, StorageWarning, warn
+from jaxfield.problem.rules import FORMAT_VERSION
+from jaxfield.storage.netcdf import check_format
+from jaxfield.storage.request import Plain
+from jaxfield.storage.writing import check_mounted, check_writable, write_whole
 from jaxfield.validation import short_repr
 
-# A count in the loss jumps, and over the shorter nudge its jumps can pass for curvature.
+# The file, in a fit's folder, that holds its progress.
+PROGRESS = "calibration.npz"
+_SECONDS_BETWEEN_SAVES = 10
+# The steps of the finite differences. A count in the loss jumps, and over the shorter one its jumps can
+# pass for curvature.
 _NUDGES = (1e-2, 5e-2)
+
+
+class Checkpoint:
+    """A fit's progress in a folder, from which a call with the same `settings` goes on."""
+
+    def __init__(self, folder: Path, settings: Plain) -> None:
+        check_mounted(folder)
+        if folder.exists() and not folder.is_dir():
+            raise InputError(f"out must be a folder, and {folder} is a file. Give another out.")
+        check_writable(folder)
+        self.path, self._settings = folder / PROGRESS, json.loads(json.dumps(settings))
+        self._saved_at = time.monotonic()
+
+    @property
+    def is_due(self) -> bool:
+        """Whether it is time to save again."""
+        return time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES
+
+    def save(self, record: Plain, arrays: PyTree) -> None:
+        """Replace the file by one that holds these plain values and this pytree of arrays."""
+        header = json.dumps({"format_version": FORMAT_VERSION, "settings": self._settings, "record": record})
+        content = io.BytesIO()
+        np.savez(content, *jax.tree.leaves(arrays), header=np.frombuffer(header.encode(), np.uint8))
+        write_whole(self.path, content.getbuffer())
+        self._saved_at = time.monotonic()
+
+    def load(self, like: PyTree) -> tuple[Plain, Any] | None:
+        """Read the record and the arrays, as a pytree like this one. It is None if nothing is saved."""
+        if not self.path.exists():
+            return None
+        try:
+            with np.load(io.BytesIO(self.path.read_bytes()), allow_pickle=False) as stored:
+                header = json.loads(stored["header"].tobytes())
+                arrays = [stored[f"arr_{index}"] for index in range(len(stored) - 1)]
+        except (ValueError, EOFError, KeyError, zipfile.BadZipFile):
+            warn(f"{self.path} is damaged, so the fit starts again.", StorageWarning)
+            return None
+        check_format(header["format_version"], self.path)
+        there, (leaves, structure) = header["settings"], jax.tree.flatten(like)
+        # A fit is stepped alike under the rules of each release, and its loss is checked again anyway.
+        there.pop("rules_version", None)
+        if other := [name for name in there | self._settings if there.get(name) != self._settings.get(name)]:
+            raise self.refusal(f"another {', '.join(other)}")
+        if [np.shape(leaf) for leaf in leaves] != [array.shape for array in arrays]:
+            raise self.refusal("another optimizer")
+        return header["record"], jax.tree.unflatten(structure, map(jax.numpy.asarray, arrays))
+
+    def refusal(self, difference: str) -> InputError:
+        """The error for a saved fit that differs from this call in the way described."""
+        return InputError(
+            f"{self.path} holds a fit with {difference}. Give the same to go on, or another out."
+        )
 
 
 @dataclass
 class Descent:
-    """A row of history for each point visited, the point that is the answer, and what went wrong."""
+    """The course of a fit so far.
 
-    free: Any
+    Attributes:
+        free: The point that is the answer so far.
+        steps: The number of steps with which that point was evaluated.
+        chosen: The index of that point in `rows`.
+        rows: The loss, the ensemble's means and the fitted numbers, at each point visited.
+        doubts: A sentence for each thing that went wrong.
+    """
+
+    free: Free
     steps: int
     chosen: int = 0
     rows: list[dict[str, float]] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     is_finished: bool = False
 
-    def with_row(self, row: dict[str, float], free: Any, steps: int, fresh_noise: bool) -> "Descent":
+    def with_row(self, row: dict[str, float], free: Free, steps: int, fresh_noise: bool) -> "Descent":
+        """Add a point. It becomes the answer unless its loss is comparable to the answer's, and no lower."""
         is_comparable = self.rows and not fresh_noise and steps == self.steps
         longer = replace(self, rows=[*self.rows, row])
         if is_comparable and row["loss"] >= self.rows[self.chosen]["loss"]:
@@ -43,16 +116,16 @@ class _Position(NamedTuple):
     """The descent so far, the next point to try, and the optimiser's state there."""
 
     descent: Descent
-    free: Any
-    state: Any
+    free: Free
+    state: optax.OptState
 
     def save(self, checkpoint: Checkpoint) -> None:
         record = {name: value for name, value in vars(self.descent).items() if name != "free"}
         checkpoint.save(record, (self.descent.free, self.free, self.state))
 
 
-def checked_optimizer(optimizer: Any, iterations: int) -> optax.GradientTransformationExtraArgs:
-    """The user's, or Adam with a short memory and steps of a fifth that shrink to nothing."""
+def check_optimizer(optimizer: Any, iterations: int) -> optax.GradientTransformationExtraArgs:
+    """Check the user's optimiser. The default is Adam with a short memory, at a rate that decays from 0.2."""
     if optimizer is None:
         adam = optax.adam(optax.cosine_decay_schedule(0.2, iterations), b1=0.6, b2=0.8)
         # Below δ = λ* the loss is a cliff, whose unclipped gradient would throw the fit far back.
@@ -66,31 +139,41 @@ def checked_optimizer(optimizer: Any, iterations: int) -> optax.GradientTransfor
 
 def descend(
     objective: Objective,
-    optimizer: Any,
+    optimizer: optax.GradientTransformationExtraArgs,
     iterations: int,
     fresh_noise: bool,
     bar: Progress,
     checkpoint: Checkpoint | None,
 ) -> Descent:
-    """With fixed noise the answer is the best point at the final step length. Otherwise it is the last."""
-    settings = objective.problem.config
+    """Run the optimiser, from the start or from where `checkpoint` left off.
+
+    With fixed noise the answer is the best point at the final step length. With fresh noise it is the last.
+    """
+    config = objective.problem.config
 
     @partial(jax.jit, static_argnames="steps")
-    def moved(
-        free: Any, state: Any, loss: Any, gradient: Any, keys: Any, steps: int, drive: Any
+    def update(
+        free: Free,
+        state: optax.OptState,
+        evaluation: Evaluation,
+        keys: jax.Array,
+        steps: int,
+        drive: Drive | None,
     ) -> tuple[Any, Any]:
-        def value_fn(free: Any) -> jax.Array:
+        def value_fn(free: Free) -> jax.Array:
             return objective.loss(free, keys, steps, drive)[0]
 
+        loss, _, gradient = evaluation
         updates, state = optimizer.update(gradient, state, free, value=loss, grad=gradient, value_fn=value_fn)
         return optax.apply_updates(free, updates), state
 
-    def next_position(descent: Descent, free: Any, state: Any) -> _Position:
+    def next_position(descent: Descent, free: Free, state: optax.OptState) -> _Position:
+        """Evaluate one point, record it, and move on from it."""
         iteration = len(descent.rows)
-        keys = objective.keys(settings.seed, iteration * fresh_noise)
+        keys = objective.member_keys(config.seed, iteration if fresh_noise else 0)
         try:
             steps = objective.steps_for(free, descent.steps)
-            (loss, means), gradient = objective.evaluate(free, keys, steps)
+            loss, means, gradient = evaluation = objective.evaluate(free, keys, steps)
             norm = _finite_norm(loss, gradient)
         except InputError as error:
             if not iteration:
@@ -98,17 +181,17 @@ def descend(
             doubts = [*descent.doubts, f"The fit stopped at iteration {iteration}. {error}"]
             return _Position(replace(descent, doubts=doubts, is_finished=True), free, state)
         if not iteration and loss > objective.aims.least_loss:
-            descent = replace(descent, doubts=_disagreement(objective, descent, keys, float(loss), gradient))
+            descent = replace(
+                descent, doubts=_check_gradient(objective, descent, keys, float(loss), gradient)
+            )
         numbers = {name: x for name, x in objective.parameters.plain(free).items() if is_number(x)}
-        row = {"loss": loss, **means, **numbers, "gradient_norm": norm, "dt": settings.duration / steps}
+        row = {"loss": loss, **means, **numbers, "gradient_norm": norm, "dt": config.duration / steps}
         descent = descent.with_row(
             {name: float(value) for name, value in row.items()}, free, steps, fresh_noise
         )
         if iteration == iterations or (loss <= objective.aims.least_loss and not fresh_noise):
             return _Position(replace(descent, is_finished=True), free, state)
-        return _Position(
-            descent, *moved(free, state, loss, gradient, keys, steps, objective.drive(free, steps))
-        )
+        return _Position(descent, *update(free, state, evaluation, keys, steps, objective.drive(free, steps)))
 
     position = _first_position(objective, optimizer, fresh_noise, checkpoint)
     bar.expect(iterations + 1 - len(position.descent.rows))
@@ -132,21 +215,22 @@ def _first_position(
     objective: Objective, optimizer: Any, fresh_noise: bool, checkpoint: Checkpoint | None
 ) -> _Position:
     """The start, or where a saved fit stood if its loss still comes out as it did."""
-    settings = objective.problem.config
-    free = objective.parameters.free(settings.dtype)
+    config = objective.problem.config
+    free = objective.parameters.free(config.dtype)
     state = optimizer.init(free)
-    if not checkpoint or not (saved := checkpoint.restored((free, free, state))):
+    if not checkpoint or not (saved := checkpoint.load((free, free, state))):
         return _Position(Descent(free, objective.steps_for(free)), free, state)
     record, (best, free, state) = saved
     descent = Descent(best, **record)
-    keys = objective.keys(settings.seed, descent.chosen * fresh_noise)
-    loss = objective.evaluate(best, keys, descent.steps)[0][0]
+    keys = objective.member_keys(config.seed, descent.chosen if fresh_noise else 0)
+    loss = objective.evaluate(best, keys, descent.steps).loss
     if not np.isclose(loss, descent.rows[descent.chosen]["loss"], rtol=1e-2, atol=1e-6):
         raise checkpoint.refusal("a gate, stimulus or loss that behaved differently")
     return _Position(descent, free, state)
 
 
-def _finite_norm(loss: jax.Array, gradient: Any) -> float:
+def _finite_norm(loss: jax.Array, gradient: Free) -> float:
+    """Return the gradient's norm, or refuse if it or the loss is not finite."""
     norm = float(np.linalg.norm(np.asarray(ravel_pytree(gradient)[0], float)))
     if not np.isfinite(loss):
         raise InputError(
@@ -161,10 +245,13 @@ def _finite_norm(loss: jax.Array, gradient: Any) -> float:
     return norm
 
 
-def _disagreement(
+def _check_gradient(
     objective: Objective, descent: Descent, keys: jax.Array, loss: float, gradient: Any
 ) -> list[str]:
-    """Compare the gradient with a central difference that moves every parameter, under the same noise."""
+    """Compare the gradient with a central difference that moves every parameter, under the same noise.
+
+    Returns a sentence for the verdict if they disagree, in a list that is otherwise empty.
+    """
     point, unflatten = ravel_pytree(descent.free)
     slopes = np.asarray(ravel_pytree(gradient)[0])
     if not slopes.any():
@@ -176,7 +263,7 @@ def _disagreement(
     exact = float(slopes @ direction)
     for nudge in _NUDGES:
         ahead, behind = (
-            float(objective.evaluate(unflatten(point + step * direction), keys, descent.steps)[0][0])
+            float(objective.evaluate(unflatten(point + step * direction), keys, descent.steps).loss)
             for step in (nudge, -nudge)
         )
         difference = (ahead - behind) / (2 * nudge)

@@ -90,7 +90,7 @@ def progress_folder(out: Path | None) -> Iterator[Path | None]:
     if out is None:
         yield None
         return
-    from jaxfield.calibration.checkpoint import PROGRESS
+    from jaxfield.calibration.descent import PROGRESS
 
     folder = Path(f"{out}.progress")
     try:

@@ -173,7 +173,7 @@ def advance(
 
     def record(measures: tuple[Measure, ...], state: State, drawn: _StepInputs) -> dict[str, Array]:
         inhibition = layout.apply(type(cells.scheme).inhibition, constants_at(drawn), drawn.noise, state)
-        measured = partial(_measure_member, measures, plan.entropy, cells.scheme)
+        measured = partial(measure_member, measures, plan.entropy, cells.scheme)
         return over_batch(measured)(layout.from_layout(cells, state), layout.from_layout(cells, inhibition))
 
     def sample(state: State, drawn: _StepInputs) -> dict[str, Array]:
@@ -287,7 +287,7 @@ def _gate_error_at_sites(
     return scheme.inhibition(normals, state, params), scheme.is_unresolved(state, params)
 
 
-def _measure_member(
+def measure_member(
     measures: tuple[Measure, ...], entropy: EntropyOptions, scheme: Scheme, state: State, inhibition: Array
 ) -> dict[str, Array]:
     """Return each measure of one member, by name."""

@@ -6,8 +6,10 @@ the run. To add a built-in measure, add a `Measure` to `BUILT_IN`.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -20,6 +22,7 @@ from jaxfield.measures.outcomes import log_slope
 from jaxfield.validation import suggestion
 
 
+@jax.custom_jvp
 def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
     """Return the exact median over the last axis, for values that are not negative.
 
@@ -40,6 +43,12 @@ def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
     next_value = jnp.where(above, amplitude, jnp.inf).min(-1)
     upper = jnp.where(2 * above.sum(-1) == sites, next_value, lower)
     return (lower + upper) / 2
+
+
+@median.defjvp
+def _median_derivative(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Bit patterns have no derivative, so take that of the median by sorting."""
+    return jax.jvp(partial(jnp.median, axis=-1), primals, tangents)
 
 
 Shared = TypeVar("Shared")
@@ -107,6 +116,7 @@ class Measure:
         description: The variable's long name in a result, as `units` gives its units.
         summaries: The numbers that a sweep keeps of it.
         only_on_sheets: Whether it is computed only for a torus.
+        has_gradient: Whether a calibration's loss can use it. A count has none.
     """
 
     name: str
@@ -115,6 +125,7 @@ class Measure:
     units: str = field(default="1", compare=False)
     summaries: tuple[Summary, ...] = field(default=(), compare=False)
     only_on_sheets: bool = False
+    has_gradient: bool = True
 
 
 def late(name: str, description: str, units: str = "1") -> Summary:
@@ -161,18 +172,21 @@ BUILT_IN = (
         lambda state: sum(_shared(_line_entropies, state)) / len(state.shape),
         "sample entropy of the phases",
         summaries=(late("entropy", "entropy"),),
+        has_gradient=False,
     ),
     Measure(
         "row_entropy",
         lambda state: _shared(_line_entropies, state)[0],
         "mean entropy along the rows",
         only_on_sheets=True,
+        has_gradient=False,
     ),
     Measure(
         "column_entropy",
         lambda state: _shared(_line_entropies, state)[1],
         "mean entropy along the columns",
         only_on_sheets=True,
+        has_gradient=False,
     ),
     Measure(
         "order",
@@ -207,6 +221,7 @@ BUILT_IN = (
         lambda state: _shared(_spatial_order, state).wavenumber,
         "cycles of the strongest wave across the field",
         summaries=(final("wavenumber", "cycles of the strongest wave"),),
+        has_gradient=False,
     ),
 )
 

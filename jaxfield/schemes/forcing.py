@@ -144,7 +144,7 @@ class Integrator:
             examples = Panels(times.astype(int), times, times), times, _as_float64(_Carrier(0, 0, 0)), values
             self._examine = examine.lower(*examples).compile()
 
-    def integrate(self, values: Any, pair: EIPair, starts: NDArray[np.float64], dt: float) -> Forcing:
+    def integrate(self, values: Any, pair: EIPair, starts: NDArray, dt: float) -> Forcing:
         """Integrate over the steps of length `dt` that begin at the times `starts`."""
         steps, carrier = len(starts), _Carrier.of(pair, dt)
         impulses, error = np.zeros((steps, IMPULSES, self._width), complex), np.zeros(steps)

@@ -9,7 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxfield as jf
 from jaxfield.calibration import calibrate as door
-from jaxfield.calibration.steepness import steepness_gauge
+from jaxfield.calibration.objective import steepness_gauge
+from jaxfield.schemes.registry import METHODS
 
 SMALL = {"field": "A", "inhibition": jf.saturation, "duration": 0.1, "members": 4, "check_members": 8}
 PLAIN = SMALL | {"fit": {"threshold": 3.0}, "delta": 140, "target_amplitude": 10}
@@ -132,14 +133,25 @@ def test_gradients_match_finite_differences_where_the_gate_is_stiff(gate, monkey
             **SMALL | {"inhibition": gate}, fit=fit, target_amplitude=100, target_order=1, dtype="float64"
         )
     (objective,) = caught.value.args
-    free, keys = objective.parameters.free("float64"), objective.keys(0)
+    free, keys = objective.parameters.free("float64"), objective.member_keys(0)
     steps = objective.steps_for(free)
-    gradient = objective.evaluate(free, keys, steps)[1]
+    gradient = objective.evaluate(free, keys, steps).gradient
     for name in free:
         ahead, behind = (
-            objective.evaluate(free | {name: free[name] + h}, keys, steps)[0][0] for h in (1e-7, -1e-7)
+            objective.evaluate(free | {name: free[name] + h}, keys, steps).loss for h in (1e-7, -1e-7)
         )
         assert_allclose(gradient[name], (ahead - behind) / 2e-7, rtol=1e-3)
+
+
+def test_a_newly_registered_scheme_is_fitted_with_its_own_step(monkeypatch):
+    def build(field, gate, *, dt, dtype):
+        raise CaughtError(dt)
+
+    new = METHODS["cartesian-explicit"].variant(name="new", default_step=4e-4, build=staticmethod(build))
+    monkeypatch.setitem(METHODS, "new", new)
+    with pytest.raises(CaughtError) as caught:
+        jf.calibrate(**PLAIN | {"delta": 100}, scheme="new")
+    assert caught.value.args == (pytest.approx(4e-4),)
 
 
 def test_the_published_schemes_gradient_is_useless_which_is_why_it_is_refused(float64):

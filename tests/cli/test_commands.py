@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from typer.testing import CliRunner
 
 import jaxfield as jf
-from jaxfield.calibration import checkpoint, objective
+from jaxfield.calibration import descent, objective
 from jaxfield.cli.commands import app
 from jaxfield.engine import progress
 from tests.readers.test_connectomes import LENGTHS, NAMED, NAMES, W
@@ -113,7 +113,7 @@ def test_a_stopped_calibration_goes_on_to_the_same_fit(command, tmp_path, monkey
     command(f"{line} 25 --out whole.nc")
     monkeypatch.setattr(objective.Objective, "evaluate", counted)
     assert "Run the same again" in command(f"{line} 25 --out fit.nc", 130)
-    assert (tmp_path / "fit.nc.progress" / checkpoint.PROGRESS).exists()
+    assert (tmp_path / "fit.nc.progress" / descent.PROGRESS).exists()
     assert "another target_amplitude" in command(f"{line} 30 --out fit.nc", 2)
     command(f"{line} 25 --out fit.nc")
     assert len(calls) < 12 + 12

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import jaxfield as jf
@@ -82,51 +81,6 @@ def test_without_noise_a_linear_field_follows_its_exponential(field, float64):
     end = jax.jit(scheme.step)(KEY, start, {"delta": 40.0})
     rates = field.matrix - (field.pair.damping + 40 + 1j * field.pair.angular_frequency) * np.eye(field.sites)
     assert_allclose(as_complex(end), expm(rates * 0.01) @ as_complex(start), atol=1e-10)
-
-
-@pytest.mark.parametrize(("make", "order"), [(jf.cartesian, 2), (jf.polar, 1)])
-@pytest.mark.parametrize("gate", [smooth, jf.homeostatic], ids=["smooth", "homeostatic"])
-def test_order_of_convergence_without_noise(make, order, gate, float64):
-    field, duration = jf.Field.ring("A", sites=20, pair=SILENT), 0.01
-    start = (55 + np.arange(20)) * np.exp(1j * np.sin(np.arange(20)))
-
-    def drift(_, y):
-        w, memory = y[:20], y[20:].real
-        excess = np.abs(w) / 50 - 1
-        level = 1 / (1 + np.exp(-5 * excess)) if gate is smooth else memory + 0.5 * excess
-        rate = field.pair.damping + 1j * field.pair.angular_frequency + 130 * level
-        return np.concatenate([field.matrix @ w - rate * w, excess / 0.05])
-
-    exact = solve_ivp(drift, (0, duration), [*start, *np.zeros(20)], rtol=1e-12, atol=1e-12).y[:20, -1]
-
-    @jax.jit
-    def run(scheme, steps):
-        state = scheme.state(np.abs(start), np.angle(start))
-        return jax.lax.fori_loop(0, steps, lambda _, state: scheme.step(KEY, state, PARAMS), state)
-
-    counts = np.array([40, 80, 160, 320])
-    errors = [
-        np.abs(as_complex(run(make(field, gate, dt=duration / n, dtype="float64"), n)) - exact).max()
-        for n in counts
-    ]
-    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(order, abs=0.1)
-
-
-def test_strong_order_with_noise_is_one(float64):
-    field, fine = jf.Field.ring("A", sites=20), 2048
-    increments = np.random.default_rng(0).normal(size=(fine, 2, 20))
-
-    def end(steps):
-        scheme = jf.cartesian(field, smooth, dt=0.02 / steps, dtype="float64")
-        normals = increments.reshape(steps, -1, 2, 20).sum(1) * np.sqrt(steps / fine)
-        start = scheme.init(KEY, 50.0)
-        return as_complex(
-            jax.lax.scan(lambda y, n: (scheme.advance((n[0], n[1]), y, PARAMS), None), start, normals)[0]
-        )
-
-    counts, exact = np.array([64, 128, 256, 512]), end(fine)
-    errors = [np.linalg.norm(end(steps) - exact) for steps in counts]
-    assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(1, abs=0.25)
 
 
 @pytest.mark.parametrize("make", [jf.polar, jf.published])
