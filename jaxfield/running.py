@@ -12,12 +12,12 @@ from jaxfield.engine.batching import Batcher
 from jaxfield.engine.cluster import check_client, cluster_workers
 from jaxfield.engine.machine import check_memory, unused_gpu
 from jaxfield.engine.progress import Progress
-from jaxfield.engine.signal_sums import values_in_sums
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.errors import DeviceWarning, InputError, warn
 from jaxfield.measures.built_in import BUILT_IN
-from jaxfield.measures.signals import VOLTAGES
+from jaxfield.measures.signals import VOLTAGES, values_in_sums
+from jaxfield.problem.aliasing import warn_of_doubtful_peaks
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
 from jaxfield.results.diagnostics import run_diagnostics
@@ -97,6 +97,7 @@ def open_runner(problem: Problem) -> Iterator[Runner]:
             finally:
                 if store:
                     store.save()
+        warn_of_doubtful_peaks(problem, table.numbers)
     except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
         if store and (table.known.any() or not isinstance(error, InputError)):
             error.add_note(f"The work saved so far is in {store.path}. Run the same again to go on.")
@@ -161,6 +162,7 @@ def run_ensemble(problem: Problem, trajectories: int = 0) -> xr.Dataset:
     numbers = problem.numbers_of_members(np.arange(members))
     run = build_run(problem, manifest, numbers, whole.arrays, whole.trajectories)
     run_diagnostics(run)
+    warn_of_doubtful_peaks(problem, whole.arrays)
     return run
 
 

@@ -12,8 +12,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jaxfield.engine.signal_sums import values_in_sums
 from jaxfield.engine.tasks import BatchShape
+from jaxfield.measures.signals import values_in_sums
 from jaxfield.model.field import Field, additions_of, connections_of, is_lattice
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.time_grid import TimeGrid
@@ -28,9 +28,8 @@ def member_values(field: Field, time_grid: TimeGrid, signals: tuple[str, ...]) -
     """Count the complex numbers that a member needs on the device: its state, history, samples and sums."""
     values = field.sites * (1 + history_slots(field, time_grid.dt))
     if time_grid.sampling:
-        values += field.sites * MOST_SEGMENTS_PER_CALL + values_in_sums(
-            signals, field.sites, time_grid.sampling
-        )
+        values += field.sites * MOST_SEGMENTS_PER_CALL
+        values += values_in_sums(signals, field.sites, time_grid.sampling) // 2
     return values
 
 

@@ -17,13 +17,12 @@ from jaxfield.engine import program
 from jaxfield.engine.batching import MOST_SEGMENTS_PER_CALL, step_work
 from jaxfield.engine.compiling import call
 from jaxfield.engine.layouts import BatchConstants, InModes, InQuarters, SitesLast
-from jaxfield.engine.signal_sums import first_sums, sampled_steps, voltages, with_samples
 from jaxfield.engine.states import restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
 from jaxfield.engine.summaries import measured_steps
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask
 from jaxfield.errors import InputError
-from jaxfield.measures.signals import VOLTAGES
+from jaxfield.measures.signals import VOLTAGES, add_samples, empty_sums
 from jaxfield.model.field import additions_of, is_lattice
 from jaxfield.problem.time_grid import Segment
 from jaxfield.schemes.base import Scheme
@@ -83,7 +82,10 @@ def _begin(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program
     )
     if start.saved_dtype:
         batch = batch._replace(state=restore_state(batch.state, start, device))
-    return BatchConstants(scheme, keys, params), batch._replace(sums=first_sums(task))
+    if sampling := task.time_grid.sampling:
+        shape = (cells, members, task.fields[0].sites)
+        batch = batch._replace(sums=empty_sums(task.config.signals, shape, sampling, dtype))
+    return BatchConstants(scheme, keys, params), batch
 
 
 def plan_for(task: BatchTask, platform: str) -> program.Plan:
@@ -143,9 +145,10 @@ class Stepper:
             segments = _segment_arrays(
                 group, time_grid.first_step, due, inputs_from(task, group[0].first, group[-1].last)
             )
-            self.batch, recorded = call(
-                self._device, program.advance, self._cells, self.batch, segments, plan=plan
-            )
+            # The sums stay out of the program, which would only copy them.
+            batch, sums = self.batch._replace(sums=None), self.batch.sums
+            batch, recorded = call(self._device, program.advance, self._cells, batch, segments, plan=plan)
+            self.batch = batch._replace(sums=sums)
             _raise_if_failed(task, np.asarray(self.batch.failed_at))
             if (samples := recorded.pop(program.SAMPLES, None)) is not None:
                 self._add_samples(samples, segments.last - time_grid.first_step, segments.record[:, -1])
@@ -166,14 +169,29 @@ class Stepper:
         window = task.time_grid.sampling.window(steps, is_sampled, dtype)
         if window.counts.any() and self.batch.sums:
             bases = _pad([field.pair.basis for field in task.fields], task.shape.cells, dtype)
-            sums = call(self._device, with_samples, self.batch.sums, samples, bases, window)
+            sums = call(self._device, add_samples, self.batch.sums, samples, bases, window)
             self.batch = self.batch._replace(sums=sums)
         if VOLTAGES in task.config.signals and task.keeps_trajectory.any():
-            self.voltages.append(voltages(task, np.asarray(samples)[is_sampled]))
+            self.voltages.append(_voltages(task, np.asarray(samples)[is_sampled]))
 
     def arrays(self) -> Arrays:
         """Fetch the members' present state from the device, as (cell, member, …)."""
         return save_state(self.batch.state, self._device, self.task.config.dtype)
+
+
+def sampled_steps(task: BatchTask) -> NDArray[np.int64]:
+    """Return the steps at which every site is read for the signals."""
+    if not (sampling := task.time_grid.sampling):
+        return np.empty(0, np.int64)
+    return sampling.all_steps if VOLTAGES in task.config.signals else sampling.late_steps
+
+
+def _voltages(task: BatchTask, samples: NDArray) -> Arrays:
+    """Convert samples of u + iv to E and I, as (member, sample, site), for the members with trajectories."""
+    cells, members = np.nonzero(task.keeps_trajectory)
+    w = samples[:, cells, members].swapaxes(0, 1)
+    both = np.einsum("ij,j...->i...", task.fields[0].pair.basis, [w.real, w.imag])
+    return dict(zip("EI", both.astype(task.config.dtype), strict=True))
 
 
 def _group_segments(

@@ -5,10 +5,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.engine.program import RUNNING, BatchState, GateError
-from jaxfield.engine.signal_sums import signal_results
 from jaxfield.engine.tasks import Arrays, BatchTask
 from jaxfield.measures.built_in import BUILT_IN, LateRecords, Measure
 from jaxfield.measures.outcomes import formation_times, time_on_one_side
+from jaxfield.measures.signals import signal_results
 
 # The solve may miss its tolerance at this share of the sites without moving the mean.
 _MOST_UNRESOLVED = 0.02
@@ -71,7 +71,8 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
             if task.keeps_records
             else None
         )
-    results |= signal_results(task, sums, escaped)
+    if time_grid.sampling:
+        results |= signal_results(sums, time_grid.sampling, escaped, keeps_signals=task.keeps_records)
     if gate_error is not None:
         results["dt_needed"] = _step_needed(task, gate_error)
     if lasted is not None:

@@ -1,10 +1,12 @@
-"""What experimenters measure, summed over a run's second half from samples that follow the rhythm.
+"""Signals, which are what experimenters measure: voltages, spectra, and how two sites go together.
 
-A signal's `add` takes one member's next samples on the device, so no trajectory is kept.
+A signal needs samples of every site that are close enough to follow the rhythm. All but the voltages are
+summed on the device as the samples come, over the second half of the run, so no trajectory is kept.
+`Sampling` says when the samples are taken, and `SIGNALS` says what is made of them.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,32 +16,55 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxfield.errors import InputError
-
+VOLTAGES = "voltages"
+# Samples are at most this many seconds apart, if the step allows.
 LONGEST_INTERVAL = 1e-3
-SAMPLES_PER_CYCLE, _FEWEST_PER_CYCLE = 8, 4
-_LONGEST_STRETCH, _FEWEST_SAMPLES = 1.0, 16
-# The spectrum goes up to a multiple of this many Hz, so that similar fields share a program.
+SAMPLES_PER_CYCLE = 8
+# The second half of a run must hold this many samples.
+FEWEST_SAMPLES = 16
+# A peak is trusted only in this share of the spectrum's band. Above it, it may be the flank or the alias
+# of a faster one.
+TRUSTED_SHARE = 0.9
+_LONGEST_STRETCH_SECONDS = 1.0
+# The spectrum of a known rhythm goes up to a multiple of this many Hz, so similar fields share a program.
 _BAND = 250
+# An amplitude that varies by fewer roundings than this is constant.
+_ROUNDINGS = 16
+
+# The running sums of a batch: for each signal, its arrays by name, as (cell, member, …).
+Sums = dict[str, dict[str, Any]]
 
 
 class Window(NamedTuple):
-    """How a call's samples count.
+    """How the samples of one call to the device count. All but the last have a value for each sample.
 
     Attributes:
-        counts: 1 for each sample in the second half, and otherwise 0.
-        basis: (frequency, sample): Hann's window times each frequency's wave.
+        counts: 1 for a sample in the second half of the run, and otherwise 0.
+        index: The sample's index in its stretch. It is past the end for one that doesn't count.
+        taper: Hann's window at the sample, scaled so that a squared transform is a two-sided density.
         ends_a_stretch: Whether these samples complete one of the spectrum's stretches.
     """
 
     counts: Any
-    basis: Any
+    index: Any
+    taper: Any
     ends_a_stretch: Any
 
 
 @dataclass(frozen=True)
 class Sampling:
-    """Every `stride` steps. The second half is cut into `stretches` of `length` samples, as by Welch."""
+    """When a run's sites are sampled, and how its second half is cut into stretches for Welch's spectrum.
+
+    Attributes:
+        steps: The steps of the whole run. The last one is always sampled.
+        stride: The steps from one sample to the next.
+        interval: The seconds from one sample to the next.
+        stretches: The number of stretches. They don't overlap, and the last ends with the run.
+        length: The samples in a stretch.
+        frequencies: How many of a stretch's frequencies are kept, from 0 Hz up.
+        peaks_double_zero_hertz: Whether the spectrum's peak is sought with 0 Hz counted twice, as it is in
+            folders of format 2.
+    """
 
     steps: int
     stride: int
@@ -47,67 +72,74 @@ class Sampling:
     stretches: int
     length: int
     frequencies: int
+    peaks_double_zero_hertz: bool = False
 
     @classmethod
-    def of(cls, steps: int, dt: float, hertz: float) -> "Sampling":
-        """For a rhythm of up to this frequency."""
-        if _FEWEST_PER_CYCLE * hertz * dt > 1:
-            raise InputError(
-                f"Steps of {dt:.3g} s are too long to sample signals of {hertz:.3g} Hz. "
-                f"Give dt={1 / (SAMPLES_PER_CYCLE * hertz):.1g} or less."
-            )
-        stride = max(1, math.floor(min(LONGEST_INTERVAL, 1 / (SAMPLES_PER_CYCLE * hertz)) / dt + 1e-9))
+    def of(cls, steps: int, dt: float, hertz: float | None) -> "Sampling":
+        """Plan the samples of a run whose rhythm is known to be no faster than `hertz`.
+
+        With None the rhythm may be anything, so every step is sampled and the spectrum goes up to half of
+        that rate. Whether the steps are short enough, and many enough, is checked in `problem.aliasing`.
+        """
+        stride = 1
+        if hertz is not None:
+            longest = min(LONGEST_INTERVAL, 1 / (SAMPLES_PER_CYCLE * hertz))
+            stride = max(1, math.floor(longest / dt + 1e-9))
         interval, late = stride * dt, steps // stride // 2
-        if late < _FEWEST_SAMPLES:
-            raise InputError(
-                f"signals needs a duration of at least {2 * _FEWEST_SAMPLES * interval:.2g} s, got "
-                f"{steps * dt:g}. Give a longer one."
-            )
-        stretches = math.ceil(late * interval / _LONGEST_STRETCH - 1e-9)
-        length, highest = late // stretches, _BAND * math.ceil(3 * hertz / _BAND)
-        frequencies = min(length // 2, math.ceil(highest * length * interval))
+        stretches = max(1, math.ceil(late * interval / _LONGEST_STRETCH_SECONDS - 1e-9))
+        length = late // stretches
+        frequencies = length // 2
+        if hertz is not None:
+            frequencies = min(frequencies, math.ceil(band_for(hertz) * length * interval))
         return cls(steps, stride, interval, stretches, length, frequencies)
 
     @property
     def all_steps(self) -> NDArray[np.int64]:
-        """Those of the whole run."""
+        """The sampled steps of the whole run."""
         return np.arange(self.steps % self.stride, self.steps + 1, self.stride)
 
     @property
     def late_steps(self) -> NDArray[np.int64]:
+        """The sampled steps of the second half, over which the signals are summed."""
         return self.all_steps[-self.stretches * self.length :]
 
     @property
     def last_steps(self) -> NDArray[np.int64]:
-        """Where each stretch ends."""
+        """The step at which each stretch ends."""
         return self.late_steps[self.length - 1 :: self.length]
 
     @property
     def hertz(self) -> NDArray[np.float64]:
+        """The spectrum's frequencies."""
         return np.arange(self.frequencies) / (self.length * self.interval)
 
     def window(self, steps: NDArray, is_sampled: NDArray, dtype: str) -> Window:
-        """For samples at these steps, of which the last may end a stretch."""
+        """Return the window for records at these steps. Only the last sample may end a stretch."""
         since = (steps - self.steps) // self.stride + self.stretches * self.length - 1
-        counts, angle = is_sampled & (since >= 0), math.tau * (since % self.length) / self.length
-        # Scaled so that the squares are a one-sided density.
-        hann = (
-            counts * (1 - np.cos(angle)) * math.sqrt(4 * self.interval / (3 * self.length * self.stretches))
-        )
-        basis = hann * np.exp(-1j * np.arange(self.frequencies)[:, None] * angle)
-        ends = (counts & ((since + 1) % self.length == 0)).any()
+        counts, index = is_sampled & (since >= 0), since % self.length
+        scale = math.sqrt(2 * self.interval / (3 * self.length * self.stretches))
         return Window(
-            counts.astype(dtype), basis.astype(np.result_type(dtype, np.complex64)), np.asarray(ends)
+            counts=counts.astype(dtype),
+            index=np.where(counts, index, self.length).astype(np.int32),
+            taper=(scale * (1 - np.cos(math.tau * index / self.length))).astype(dtype),
+            ends_a_stretch=np.asarray((counts & (index == self.length - 1)).any()),
         )
 
 
-VOLTAGES = "voltages"
-# An amplitude that varies by fewer roundings than this is constant.
-_ROUNDINGS = 16
+def band_for(hertz: float) -> int:
+    """Return the frequency up to which the spectrum of a rhythm of `hertz` is kept."""
+    return _BAND * math.ceil(3 * hertz / _BAND)
+
+
+class SumShape(NamedTuple):
+    """The shape of one of a signal's running sums for one member, and whether it is complex."""
+
+    shape: tuple[int, ...]
+    is_complex: bool = False
 
 
 class SignalSummary(NamedTuple):
-    """One number that a sweep keeps of a signal, for each member."""
+    """One number that a sweep keeps of a signal for each member. `of` computes it from the whole signal."""
 
     name: str
     description: str
@@ -117,50 +149,67 @@ class SignalSummary(NamedTuple):
 
 @dataclass(frozen=True)
 class Signal:
-    """`first` gives the shape of each sum, and whether it is complex. `within` names the result's axes."""
+    """A matrix for each member, which is computed from running sums over its samples.
+
+    Attributes:
+        within: The names of the matrix's two axes.
+        sum_shapes: Given the number of sites and the sampling, returns the shape of each sum by name.
+        add: `add(sums, w, voltage, window)` returns one member's sums with more samples added, on the
+            device. `w` is u + iv and `voltage` is E, both as (sample, site).
+        result: Returns the matrices from a whole batch's sums, on the host.
+    """
 
     name: str
     description: str
     units: str
     within: tuple[str, str]
-    first: Callable[[int, int], dict[str, tuple[tuple[int, ...], bool]]]
+    sum_shapes: Callable[[int, Sampling], dict[str, SumShape]]
     add: Callable[[dict[str, Array], Array, Array, Window], dict[str, Array]]
     result: Callable[[dict[str, NDArray], Sampling], NDArray]
     summaries: tuple[SignalSummary, ...]
 
 
 def _product(left: Array, right: Array) -> Array:
+    """Multiply matrices in full precision, which a GPU doesn't by default."""
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
 def _add_power(sums: dict[str, Array], w: Array, voltage: Array, window: Window) -> dict[str, Array]:
-    waves = sums["waves"] + jax.lax.complex(
-        _product(window.basis.real, voltage), _product(window.basis.imag, voltage)
-    )
-    return {
-        "waves": jnp.where(window.ends_a_stretch, 0, waves),
-        "power": sums["power"] + jnp.where(window.ends_a_stretch, waves.real**2 + waves.imag**2, 0),
-    }
+    """Write the tapered samples into the stretch, and add its squared transform once it is complete."""
+    stretch = sums["stretch"].at[window.index].set(window.taper[:, None] * voltage, mode="drop")
+
+    def add_stretch(power: Array) -> Array:
+        waves = jnp.fft.rfft(stretch.T)[:, : power.shape[-1]]
+        return power + waves.real**2 + waves.imag**2
+
+    power = jax.lax.cond(window.ends_a_stretch, add_stretch, lambda power: power, sums["power"])
+    return {"stretch": stretch, "power": power}
+
+
+def _sides(sampling: Sampling) -> NDArray[np.int8]:
+    """Return how many frequencies each one of a one-sided spectrum stands for: ±f, but 0 Hz only once."""
+    return np.where(np.arange(sampling.frequencies) == 0, 1, 2).astype(np.int8)
 
 
 def _add_locking(sums: dict[str, Array], w: Array, voltage: Array, window: Window) -> dict[str, Array]:
+    """Add exp(i(θ₁ − θ₂)) of each sample, for each two sites."""
     size = jnp.abs(w)
     unit = w * (window.counts[:, None] / jnp.where(size > 0, size, 1))
     return {"pairs": sums["pairs"] + _product(unit.T, unit.conj())}
 
 
 def _add_correlation(sums: dict[str, Array], w: Array, voltage: Array, window: Window) -> dict[str, Array]:
-    """Chan's update. Plain sums of squares would cancel where a gate holds the amplitude."""
+    """Update the amplitudes' means and the sums of their centred products, by Chan's method.
+
+    Plain sums of squares would cancel where a gate holds the amplitude.
+    """
     counts, earlier, amplitude = window.counts[:, None], sums["count"], jnp.abs(w)
     added = counts.sum()
     # Measured from one of the samples, a constant is exactly 0.
     origin = amplitude[jnp.argmax(window.counts)]
     mean = origin + (counts * (amplitude - origin)).sum(0) / jnp.maximum(added, 1)
-    centred, shift, share = (
-        counts * (amplitude - mean),
-        mean - sums["mean"],
-        added / jnp.maximum(earlier + added, 1),
-    )
+    centred, shift = counts * (amplitude - mean), mean - sums["mean"]
+    share = added / jnp.maximum(earlier + added, 1)
     return {
         "count": earlier + added,
         "mean": sums["mean"] + share * shift,
@@ -169,23 +218,41 @@ def _add_correlation(sums: dict[str, Array], w: Array, voltage: Array, window: W
 
 
 def _correlation(sums: dict[str, NDArray], sampling: Sampling) -> NDArray:
+    """Return Pearson's correlation for each two sites, or NaN where an amplitude is constant."""
     spread = np.sqrt(np.diagonal(sums["pairs"], axis1=-2, axis2=-1))
     rounding = _ROUNDINGS * np.finfo(spread.dtype).eps * sums["mean"] * np.sqrt(sums["count"])[..., None]
     spread = np.where(spread > rounding, spread, np.nan)
     return np.clip(sums["pairs"] / spread[..., None] / spread[..., None, :], -1, 1)
 
 
+def peak_offset(below: NDArray, at: NDArray, above: NDArray) -> NDArray:
+    """Return how many bins a spectral peak lies above the bin `at`, from the power in it and its neighbours.
+
+    That is the top of a parabola through the three logarithms, but never beyond the bin's own edges.
+    """
+    with np.errstate(all="ignore"):
+        rise, fall = np.log(at / below), np.log(at / above)
+        return np.nan_to_num((rise - fall) / (2 * (np.abs(rise) + np.abs(fall))))
+
+
+def _mean_power(power: NDArray, sampling: Sampling) -> NDArray:
+    """Return the sites' mean power, in which the peak is sought."""
+    mean = power.mean(-2, dtype=float)
+    return mean * 2 / _sides(sampling) if sampling.peaks_double_zero_hertz else mean
+
+
 def _peak_frequency(power: NDArray, sampling: Sampling) -> NDArray:
-    """The top of a parabola through the logarithms of the highest value and its two neighbours."""
-    logarithm = np.log(power.mean(-2, dtype=float))
-    top = logarithm.argmax(-1)
-    places = np.clip(top[..., None] + [-1, 0, 1], 0, sampling.frequencies - 1)
-    below, at, above = np.moveaxis(np.take_along_axis(logarithm, places, -1), -1, 0)
-    shift = np.nan_to_num((above - below) / (2 * (2 * at - above - below)))
-    return (top + shift * (top > 0) * (top < sampling.frequencies - 1)) * sampling.hertz[1]
+    """Return the frequency at which the sites' mean power is highest, interpolated between the bins."""
+    top, last = _mean_power(power, sampling).argmax(-1), sampling.frequencies - 1
+    # Only the two-sided density is smooth through 0 Hz.
+    two_sided = power.mean(-2, dtype=float) / _sides(sampling)
+    around = np.take_along_axis(two_sided, np.clip(top[..., None] + [-1, 0, 1], 0, last), -1)
+    offset = np.where((top > 0) & (top < last), peak_offset(*np.moveaxis(around, -1, 0)), 0)
+    return (top + offset) * sampling.hertz[1]
 
 
 def _mean_over_pairs(matrix: NDArray, sampling: Sampling) -> NDArray:
+    """Return the mean of each matrix, leaving out its diagonal."""
     sites = matrix.shape[-1]
     return (matrix.sum((-2, -1), dtype=float) - np.trace(matrix, axis1=-2, axis2=-1)) / (sites * (sites - 1))
 
@@ -198,12 +265,12 @@ SIGNALS = {
             "power spectral density of E",
             "1/Hz",
             ("site", "hertz"),
-            lambda sites, frequencies: {
-                "waves": ((frequencies, sites), True),
-                "power": ((frequencies, sites), False),
+            lambda sites, sampling: {
+                "stretch": SumShape((sampling.length, sites)),
+                "power": SumShape((sites, sampling.frequencies)),
             },
             _add_power,
-            lambda sums, sampling: sums["power"].swapaxes(-1, -2),
+            lambda sums, sampling: _sides(sampling) * sums["power"],
             (
                 SignalSummary(
                     "peak_frequency",
@@ -215,7 +282,7 @@ SIGNALS = {
                     "peak_power",
                     "the peak of the sites' mean power",
                     "1/Hz",
-                    lambda power, sampling: power.mean(-2).max(-1),
+                    lambda power, sampling: _mean_power(power, sampling).max(-1),
                 ),
             ),
         ),
@@ -224,7 +291,7 @@ SIGNALS = {
             "phase-locking value",
             "1",
             ("site", "other_site"),
-            lambda sites, frequencies: {"pairs": ((sites, sites), True)},
+            lambda sites, sampling: {"pairs": SumShape((sites, sites), is_complex=True)},
             _add_locking,
             lambda sums, sampling: np.minimum(np.abs(sums["pairs"]) / len(sampling.late_steps), 1),
             (
@@ -238,10 +305,10 @@ SIGNALS = {
             "correlation of amplitudes",
             "1",
             ("site", "other_site"),
-            lambda sites, frequencies: {
-                "count": ((), False),
-                "mean": ((sites,), False),
-                "pairs": ((sites, sites), False),
+            lambda sites, sampling: {
+                "count": SumShape(()),
+                "mean": SumShape((sites,)),
+                "pairs": SumShape((sites, sites)),
             },
             _add_correlation,
             _correlation,
@@ -256,3 +323,56 @@ SIGNALS = {
         ),
     )
 }
+
+
+def _sum_shapes(names: Iterable[str], sites: int, sampling: Sampling) -> dict[str, dict[str, SumShape]]:
+    return {name: SIGNALS[name].sum_shapes(sites, sampling) for name in names if name != VOLTAGES}
+
+
+def values_in_sums(names: Iterable[str], sites: int, sampling: Sampling) -> int:
+    """Count the real numbers in one member's sums for these signals."""
+    count = 0
+    for sums in _sum_shapes(names, sites, sampling).values():
+        for shape, is_complex in sums.values():
+            count += math.prod(shape) * (2 if is_complex else 1)
+    return count
+
+
+def empty_sums(names: Iterable[str], shape: tuple[int, int, int], sampling: Sampling, dtype: str) -> Sums:
+    """Return these signals' sums before any sample, for a batch of this many (cells, members, sites)."""
+    cells, members, sites = shape
+    sums: Sums = {}
+    for name, shapes in _sum_shapes(names, sites, sampling).items():
+        sums[name] = {}
+        for key, each in shapes.items():
+            kind = np.result_type(dtype, np.complex64) if each.is_complex else np.dtype(dtype)
+            sums[name][key] = np.zeros((cells, members, *each.shape), kind)
+    return sums
+
+
+def add_samples(sums: Sums, samples: Array, bases: Array, window: Window) -> Sums:
+    """Add samples of u + iv, as (sample, cell, member, site), to a batch's sums on the device.
+
+    `bases` holds each cell's 2 × 2 matrix Q, which takes (u, v) to the voltages (E, I).
+    """
+
+    def of_a_member(sums: Sums, w: Array, basis: Array) -> Sums:
+        voltage = basis[0, 0] * w.real + basis[0, 1] * w.imag
+        return {name: SIGNALS[name].add(each, w, voltage, window) for name, each in sums.items()}
+
+    return jax.vmap(jax.vmap(of_a_member, (0, 1, None)), (0, 1, 0))(sums, samples, bases)
+
+
+def signal_results(
+    sums: Sums, sampling: Sampling, escaped: NDArray[np.bool_], *, keeps_signals: bool
+) -> dict[str, NDArray]:
+    """Return each signal's summaries, and the whole signal if it is kept. A member that escaped has NaN."""
+    results = {}
+    for name, each in sums.items():
+        with np.errstate(all="ignore"):
+            values = np.where(escaped[..., None, None], np.nan, SIGNALS[name].result(each, sampling))
+            for summary in SIGNALS[name].summaries:
+                results[summary.name] = np.where(escaped, np.nan, summary.of(values, sampling))
+        if keeps_signals:
+            results[name] = values
+    return results

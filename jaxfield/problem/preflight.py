@@ -22,6 +22,7 @@ from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import built_in, rule_of
+from jaxfield.problem.aliasing import check_sampling
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.inhibition import Inhibition, keywords_of
@@ -41,6 +42,7 @@ def run_preflight_checks(problem: Problem) -> None:
     """Run every check. All the entry points use this, so that they give the same warnings."""
     _check_enough_sites(problem)
     _check_steps(problem)
+    check_sampling(problem)
     _check_values(problem)
     if problem.grid.field_parameters:
         # The result will need them, and with delays they can be out of reach.
@@ -115,8 +117,8 @@ def _check_steps(problem: Problem) -> None:
             f"{round_down(suitable, 3):g}.",
             AccuracyWarning,
         )
-    # A time grid refuses steps that are too long for the signals. The fastest rhythm's advice suits them all.
-    for field, gate in sorted(pairs, key=lambda pair: pair[0] is not fastest_rhythm):
+    for field, gate in pairs:
+        # This refuses a run that has too many steps.
         problem.time_grid(field, gate)
 
 

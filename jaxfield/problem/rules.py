@@ -22,6 +22,9 @@ class Rules:
         states_its_rules: Results hold `rules_version`, `built_in_inhibition` and the growth rates.
         states_gate_kinds: Results say what each gate depends on, from which its steps follow.
         states_field_factors: A run says which factors, such as `noise`, have gone into its field.
+        samples_unknown_rhythms: Signals are sampled at every step where something other than the field's
+            pair may set the rhythm.
+        peaks_double_zero_hertz: `peak_frequency` and `peak_power` count the power at 0 Hz twice.
     """
 
     version: int
@@ -34,6 +37,8 @@ class Rules:
     states_its_rules: bool = True
     states_gate_kinds: bool = True
     states_field_factors: bool = True
+    samples_unknown_rhythms: bool = True
+    peaks_double_zero_hertz: bool = False
 
 
 CURRENT_RULES = Rules(version=3)
@@ -50,7 +55,14 @@ RULES_BY_VERSION = {
         states_gate_kinds=False,
         states_field_factors=False,
     ),
-    2: Rules(version=2, bounds_gates_by_delta=True, states_gate_kinds=False, states_field_factors=False),
+    2: Rules(
+        version=2,
+        bounds_gates_by_delta=True,
+        states_gate_kinds=False,
+        states_field_factors=False,
+        samples_unknown_rhythms=False,
+        peaks_double_zero_hertz=True,
+    ),
     3: CURRENT_RULES,
 }
 FORMAT_VERSION = CURRENT_RULES.version

@@ -3,8 +3,9 @@
 import heapq
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import lru_cache
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
@@ -12,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.measures.signals import LONGEST_INTERVAL, Sampling
-from jaxfield.model.field import Field, additions_of, fastest_growth
+from jaxfield.measures.signals import LONGEST_INTERVAL, TRUSTED_SHARE, Sampling, band_for
+from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import static
 from jaxfield.problem.config import Config
 from jaxfield.problem.rules import CURRENT_RULES, Rules
@@ -189,19 +190,30 @@ class Stepping:
             )
         most_between_checks = min(_MOST_STEPS_BETWEEN_CHECKS, math.ceil(steps / self._judged_times))
         between_checks = np.clip(_time_between_checks(field) * steps / duration, 1, most_between_checks)
-        sampling = None
-        if self.config.signals:
-            sampling = Sampling.of(steps, duration / steps, highest_frequency(field))
         return TimeGrid(
             duration=duration,
             steps=steps,
             judged_times=min(self._judged_times, steps),
             records=min(self.kept_records or self._records_to_meet, steps),
             steps_between_checks=int(between_checks),
-            sampling=sampling,
+            sampling=self._sampling(field, steps) if self.config.signals else None,
             first_step=self.first_step,
             start_time=self.start_time,
         )
+
+    def has_unknown_rhythm(self, field: Field) -> bool:
+        """Whether something may oscillate beyond the band that suits the field's own sites.
+
+        A gate can't: it scales each site by a positive factor, whose sidebands are below the carrier.
+        """
+        return self.has_stimulus or self.method.has_own_rhythm or _coupling_may_leave_the_band(field)
+
+    def _sampling(self, field: Field, steps: int) -> Sampling:
+        """When the signals are sampled in a run of this field that has so many steps."""
+        takes_every_step = self.rules.samples_unknown_rhythms and self.has_unknown_rhythm(field)
+        hertz = None if takes_every_step else highest_frequency(field)
+        sampling = Sampling.of(steps, self.config.duration / steps, hertz)
+        return replace(sampling, peaks_double_zero_hertz=self.rules.peaks_double_zero_hertz)
 
     @property
     def _judged_times(self) -> int:
@@ -219,6 +231,25 @@ def _time_between_checks(field: Field) -> float:
 def highest_frequency(field: Field) -> float:
     """The frequency of the field's fastest site, in Hz, or 1 if that is more."""
     return float(np.abs(field.pair.frequency + additions_of(field).hertz).max(initial=1))
+
+
+def _coupling_may_leave_the_band(field: Field) -> bool:
+    """Whether the coupling may shift a mode's frequency beyond the band that suits the field's sites.
+
+    The shift, in rad/s, is at most the norm of C's antisymmetric part, or about that of C with delays.
+    """
+    hertz = highest_frequency(field)
+    room = math.tau * (TRUSTED_SHARE * band_for(hertz) - hertz)
+    if coupling_norm(field) <= room:
+        return False
+    if additions_of(field).speed:
+        return True
+    return not is_lattice(field) and _antisymmetric_norm(field) > room
+
+
+@lru_cache(maxsize=8)
+def _antisymmetric_norm(field: Field) -> float:
+    return float(np.linalg.norm(field.matrix - field.matrix.T, 2)) / 2
 
 
 def steps_of(duration: float, longest: float, multiple: int = 1) -> int:

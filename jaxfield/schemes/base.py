@@ -98,6 +98,7 @@ class Scheme(ABC):
     # Whether its step treats each site alike, apart from its operators and the gate.
     is_pointwise: ClassVar[bool] = True
     # Whether a decay that is faster than 1/Δt is still stable.
+    has_own_rhythm: ClassVar[bool] = False
     decays_exactly: ClassVar[bool] = False
     # The size of its noise, relative to the equation's.
     noise_factor: ClassVar[float] = 1.0

@@ -108,6 +108,7 @@ class Custom(Scheme):
     takes = ("noise_width",)
     accurate_rate_times_step = None
     is_pointwise = False
+    has_own_rhythm = True
 
     first_state: Callable[[Array, Array], Any] = field(metadata=STATIC)
     next_state: Callable[..., Any] = field(metadata=STATIC)

@@ -79,7 +79,7 @@ def test_the_power_is_welchs_and_the_linear_models(run):
     hertz, expected = welch(run["E"].values[:, 2001:], 1000, nperseg=1000, noverlap=0, detrend=False, axis=1)
     assert_allclose(run["hertz"], hertz[:250])
     assert_allclose(
-        run["power"][:2, :, 1:], expected.swapaxes(1, 2)[..., 1:250], rtol=1e-2, atol=1e-4 * expected.mean()
+        run["power"][:2], expected.swapaxes(1, 2)[..., :250], rtol=1e-2, atol=1e-4 * expected.mean()
     )
     mixing, band = np.kron(PAIR.basis[0], np.eye(SITES)), run["power"].sel(hertz=slice(40, 99.5))
     transfers = mixing @ np.linalg.inv(2j * np.pi * band["hertz"].values[:, None, None] * np.eye(16) - DRIFT)
