@@ -136,8 +136,8 @@ def wrap_title(title: str, ax: Axes) -> str:
     """Break a title into lines that fit over the axes."""
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
     width = max(int(inches * _CHARACTERS_TO_AN_INCH), 20)
-    # A line never breaks within "δ = 140".
-    unbroken = title.replace(" = ", "\0=\0").splitlines()
+    # A line never breaks within "δ = 140" or "0.5 s".
+    unbroken = title.replace(" = ", "\0=\0").replace(" s,", "\0s,").splitlines()
     lines = (textwrap.fill(line, width, break_on_hyphens=False) for line in unbroken)
     return "\n".join(lines).replace("\0", " ")
 
