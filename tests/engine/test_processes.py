@@ -159,21 +159,26 @@ if __name__ == "__main__":
         import neighbour
         print(failure(inhibition=lambda z, threshold: neighbour.level(z, threshold), client=client))
 
+        client.run(lambda: sys.path.append("stale"))
+        print(failure(inhibition=neighbour.level, client=client))
+
         print(failure(inhibition=fatal, client=client))
 """
 
 
 @pytest.mark.slow
 def test_a_clusters_troubles_are_named_and_its_finished_work_is_kept(tmp_path):
-    (tmp_path / "elsewhere").mkdir()
-    (tmp_path / "elsewhere/neighbour.py").write_text(
-        "def level(z, threshold):\n    return 1.0 * (z > threshold)"
-    )
+    for folder, height in (("elsewhere", 1.0), ("stale", 0.9)):
+        (tmp_path / folder).mkdir()
+        (tmp_path / folder / "neighbour.py").write_text(
+            f"def level(z, threshold):\n    return {height} * (z > threshold)"
+        )
     (tmp_path / "study.py").write_text(TROUBLED_CLUSTER_SCRIPT)
-    cancelled, neighbour, killed = python("study.py", folder=tmp_path).splitlines()
+    cancelled, neighbour, stale, killed = python("study.py", folder=tmp_path).splitlines()
     assert "cancelled a task" in cancelled
     assert "saved so far is in out" in cancelled
     assert "can't import 'neighbour'" in neighbour
+    assert "copy of 'level', or of something that it uses, differs from yours" in stale
     assert "workers died" in killed
 
 
