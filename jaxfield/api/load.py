@@ -16,11 +16,10 @@ from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.storage.description import empty_table
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.older_formats import known_fault, looks_of_a_search
-from jaxfield.storage.request import Plain
+from jaxfield.storage.request import Plain, empty_table
 from jaxfield.storage.result_files import file_checksum
 from jaxfield.storage.store import with_folders_provenance
 from jaxfield.validation import as_path

@@ -1,9 +1,17 @@
 """A sweep's request, which is its manifest and its cells, as the plain data that a folder's index holds."""
 
 import hashlib
+import io
 import json
+import zipfile
+import zlib
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from jaxfield.errors import InputError
 from jaxfield.model.field import Field
 from jaxfield.problem.design import Sequential
 from jaxfield.problem.events import EventSet
@@ -12,6 +20,7 @@ from jaxfield.problem.problem import event_vocabulary
 from jaxfield.problem.start import Start
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
+from jaxfield.storage.writing import check_writable, write_whole
 
 # What json.loads gives.
 Plain = dict[str, Any]
@@ -96,3 +105,59 @@ def table_for_request(request: Plain, fields: tuple[Field, ...], start: Start | 
     )
     vocabulary = event_vocabulary(manifest.config, manifest.measures, grid)
     return MemberTable(manifest, grid, EventSet.parse_available(manifest.events, vocabulary), start)
+
+
+FIELDS = "fields"
+_REMEDY = "Run the sweep again, which restores them and keeps its results."
+
+
+def write_attachments(folder: Path, table: MemberTable) -> None:
+    """Write those that are missing or damaged."""
+    for whole in table.grid.fields:
+        if has_arrays(plain := outline(whole)) and _read_field(folder, plain) is None:
+            check_writable(folder / FIELDS)
+            write_whole(folder / FIELDS / f"{digest(plain)}.json", whole.to_json().encode())
+    if table.start and _read_start(folder, table.start.checksum) is None:
+        content = io.BytesIO()
+        np.savez_compressed(content, **table.start.arrays)  # type: ignore[arg-type]
+        write_whole(_start_file(folder, table.start.checksum), content.getbuffer())
+
+
+def empty_table(folder: Path, plain: Plain) -> MemberTable:
+    """The table of a stored request, with its fields' weights and its start."""
+    fields, start = [], None
+    for each in plain["fields"]:
+        if (whole := _read_field(folder, each)) is None:
+            raise InputError(
+                f"The weights of field {each['name']!r} in {folder / FIELDS} are missing or damaged. "
+                f"{_REMEDY}"
+            )
+        fields.append(whole)
+    if (checksum := plain["settings"].get("start_checksum")) and (
+        start := _read_start(folder, checksum)
+    ) is None:
+        raise InputError(
+            f"The arrays of start in {_start_file(folder, checksum)} are missing or damaged. {_REMEDY}"
+        )
+    return table_for_request(plain, tuple(fields), start)
+
+
+def _read_field(folder: Path, plain: Plain) -> Field | None:
+    if not has_arrays(plain):
+        return Field.from_json(json.dumps(plain))
+    with suppress(OSError, ValueError):
+        whole = Field.from_json((folder / FIELDS / f"{digest(plain)}.json").read_bytes().decode())
+        return whole if outline(whole) == plain else None
+    return None
+
+
+def _start_file(folder: Path, checksum: str) -> Path:
+    return folder / f"start-{checksum}.npz"
+
+
+def _read_start(folder: Path, checksum: str) -> Start | None:
+    with suppress(OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
+        with np.load(io.BytesIO(_start_file(folder, checksum).read_bytes()), allow_pickle=False) as stored:
+            start = Start(**stored)
+        return start if start.checksum == checksum else None
+    return None

@@ -1,6 +1,7 @@
 """Saving a sweep as it goes. Files are only ever replaced whole, so no lock is needed."""
 
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 
 import xarray as xr
@@ -11,21 +12,108 @@ from jaxfield.errors import (
     StorageWarning,
     warn,
 )
-from jaxfield.problem.problem import Problem
+from jaxfield.problem.functions import Fingerprintable
+from jaxfield.problem.problem import Problem, shapes_of
+from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.results.labels import with_provenance
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.storage.description import described, merged, write_attachments
-from jaxfield.storage.folder import PIECES, RESULT, Folder, read_index, write_index
-from jaxfield.storage.matching import checked_gate_keys, findings
-from jaxfield.storage.pieces import SET_ASIDE, DamagedError, Piece, Rectangle, write_piece
-from jaxfield.storage.request import Plain, request_of
+from jaxfield.storage.folder import (
+    PIECES,
+    RESULT,
+    SET_ASIDE,
+    DamagedError,
+    Folder,
+    Piece,
+    Rectangle,
+    read_index,
+    write_index,
+    write_piece,
+)
+from jaxfield.storage.identity import record_function
+from jaxfield.storage.matching import checked_gate_keys, findings, own_functions
+from jaxfield.storage.request import (
+    Plain,
+    digest,
+    request_name,
+    request_of,
+    write_attachments,
+)
 from jaxfield.storage.result_files import write_result
 from jaxfield.storage.writing import check_writable, retried
 
 # Saves come sooner at first, so that a sweep that is stopped early has something to show.
 _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
 _PIECES_PER_MERGE = 32
+
+_LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
+_TABLES = ("fields", "gates", "functions")
+
+
+def described(problem: Problem, table: MemberTable, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
+    """The description of a folder once this request, which `findings` allows, has joined any earlier ones."""
+    plain, shapes = request_of(table), shapes_of(problem.grid)
+
+    def record(part: str, key: str, function: Fingerprintable) -> Plain:
+        stored = earlier[part].get(key, {}) if earlier else {}
+        return record_function(stored, function, shapes, problem.config.dtype, problem.grid.values)
+
+    gates = {}
+    for key, gate in zip(gate_keys, problem.gates, strict=True):
+        known = record("gates", key, gate)
+        gates[key] = known | {
+            "names": _united(known.get("names", []), [gate.name]),
+            "built_in": known.get("built_in") or gate.built_in_name,
+            "level": gate.level,
+            "dt": problem.stepping.nominal_step(gate.kind),
+            "explicit": gate.needs_explicit_step,
+        }
+    functions = {
+        each.key: record("functions", each.key, each.function) for each in own_functions(problem, gate_keys)
+    }
+    # Processes that differ in none of these may use each other's pieces without a check.
+    lineage = digest([plain["settings"], plain["fields"], list(problem.grid.values), gates, functions])
+    description = {
+        "format_version": FORMAT_VERSION,
+        "lineage": lineage,
+        "lineages": [lineage],
+        "revision": earlier["revision"] + 1 if earlier else 1,
+        "request_name": request_name(table),
+        "request": plain,
+        "axes_used": plain["axes"],
+        "fields": {field["name"]: field for field in plain["fields"]},
+        "gate_keys": list(gate_keys),
+        "gates": gates,
+        "functions": functions,
+        "environments": [],
+        "batch_shapes": [],
+    }
+    return merged(description, earlier) if earlier else description
+
+
+def sweep_of(description: Plain) -> Plain | None:
+    """The part of a description that says which sweep was last asked for, if a search isn't all there is."""
+    if description["request"]["search_looks"]:
+        return description.get("sweep")
+    return {
+        key: description[key]
+        for key in ("format_version", "request", "gate_keys", "result_checksum")
+        if key in description
+    }
+
+
+def merged(ours: Plain, theirs: Plain) -> Plain:
+    """Our description, with what else another that agrees with it knows of the folder."""
+    lists = {key: _united(theirs[key], ours[key]) for key in _LISTS}
+    description = ours | lists | {key: theirs[key] | ours[key] for key in _TABLES}
+    # A boundary's search shares a sweep's members, but the folder stays the sweep's.
+    if ours["request"]["search_looks"] and "sweep" not in ours and (sweep := sweep_of(theirs)):
+        description["sweep"] = sweep
+    return description
+
+
+def _united(first: list, second: list) -> list:
+    return [*first, *(each for each in second if each not in first)]
 
 
 def with_folders_provenance(manifest: Manifest, description: Plain) -> Manifest:
