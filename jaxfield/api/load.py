@@ -18,7 +18,7 @@ from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
-from jaxfield.storage.older_formats import known_fault, looks_of_a_search
+from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_fault
 from jaxfield.storage.request import Plain, empty_table
 from jaxfield.storage.result_files import file_checksum
 from jaxfield.storage.store import with_folders_provenance
@@ -42,7 +42,7 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     path = as_path("path", path)
     if path.name == INDEX:
         path = path.parent
-    result = _from_folder(Folder.opened(path)) if path.is_dir() else read_netcdf(path)
+    result = _from_folder(Folder.read(path)) if path.is_dir() else read_netcdf(path)
     if fault := known_fault(Manifest.of(result)):
         warn(f"{path} is from a release {fault}. Run it again.", StorageWarning)
     return result
@@ -74,7 +74,7 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             StorageWarning,
         )
     folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
-    if description["format_version"] == 1 and (rule := looks_of_a_search(table, path / BOUNDARY)):
+    if description["format_version"] == 1 and (rule := infer_stopping_rule_of_search(table, path / BOUNDARY)):
         table.manifest = replace(table.manifest, design=Bisection(table.design.members, rule))
     result = table.dataset(with_folders_provenance(table.manifest, description))
     _warn_of_gaps(folder, result)

@@ -18,9 +18,9 @@ from jaxfield.engine.tasks import Arrays
 from jaxfield.errors import InputError
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.netcdf import check_format
-from jaxfield.storage.older_formats import ONLY_GATE, migrated
+from jaxfield.storage.older_formats import ONLY_GATE, migrate_description
 from jaxfield.storage.request import Plain, digest, request_name
-from jaxfield.storage.writing import retried, write_whole
+from jaxfield.storage.writing import with_retries, write_whole
 
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
 
@@ -94,7 +94,7 @@ def write_piece(folder: Path, piece: Piece) -> str:
     return name
 
 
-def piece_from(content: bytes, path: Path) -> Piece:
+def parse_piece(content: bytes, path: Path) -> Piece:
     """The piece that was read from this path, if its bytes are those that were written."""
     if _name(content) != path.name.removesuffix(SET_ASIDE):
         raise DamagedError("cut short or altered" if content else "empty")
@@ -107,10 +107,10 @@ def piece_from(content: bytes, path: Path) -> Piece:
         start, end = end, end + len(cells) * count
         arrays = {name: values[start:end].reshape(len(cells), count) for name, values in flat.items()}
         rectangles.append(Rectangle(gate[0] if gate else ONLY_GATE, cells, first_member, arrays))
-    return Piece(migrated(header["description"]), rectangles, header["replaces"])
+    return Piece(migrate_description(header["description"]), rectangles, header["replaces"])
 
 
-def _unless_missing(action: Callable[[], list[str] | bytes]) -> list[str] | bytes | None:
+def _read_unless_missing(action: Callable[[], list[str] | bytes]) -> list[str] | bytes | None:
     """What was read, or None if it isn't there. Other failures may pass, and are tried again."""
 
     def attempt() -> list[str] | bytes | None:
@@ -118,13 +118,13 @@ def _unless_missing(action: Callable[[], list[str] | bytes]) -> list[str] | byte
             return action()
         return None
 
-    return retried(attempt)
+    return with_retries(attempt)
 
 
-def listed_pieces(folder: Path) -> set[str]:
+def list_pieces(folder: Path) -> set[str]:
     """The files that are named like pieces, set aside or not. Google Drive may leave any out."""
     # pathlib's own listings swallow errors.
-    names = _unless_missing(partial(os.listdir, folder / PIECES)) or []
+    names = _read_unless_missing(partial(os.listdir, folder / PIECES)) or []
     return {name for name in map(str, names) if PIECE_NAME.fullmatch(name.removesuffix(SET_ASIDE))}
 
 
@@ -136,7 +136,7 @@ def write_index(folder: Path, description: Plain, pieces: list[str]) -> None:
 
 def read_index(folder: Path) -> tuple[Plain, list[str]]:
     """The description and the pieces that `write_index` was given."""
-    if not isinstance(content := _unless_missing((folder / INDEX).read_bytes), bytes):
+    if not isinstance(content := _read_unless_missing((folder / INDEX).read_bytes), bytes):
         raise DamagedError("missing")
     try:
         index = json.loads(content)
@@ -147,7 +147,7 @@ def read_index(folder: Path) -> tuple[Plain, list[str]]:
     if index.pop("checksum", None) != digest(index):
         raise DamagedError("altered")
     pieces = index.pop("pieces")
-    return migrated(index), pieces
+    return migrate_description(index), pieces
 
 
 @dataclass
@@ -172,7 +172,7 @@ class Folder:
     abandoned_lineage: str | None = None
 
     @classmethod
-    def opened(cls, path: Path) -> "Folder":
+    def read(cls, path: Path) -> "Folder":
         """With the index lost, the description comes from the latest piece, since each holds a copy."""
         folder = cls(path)
         try:
@@ -189,21 +189,21 @@ class Folder:
     def _sound_pieces(self) -> Iterator[tuple[str, Piece]]:
         """Those that are listed, and those that the index names, which a bad listing can't hide."""
         try:
-            listed = listed_pieces(self.path)
+            listed = list_pieces(self.path)
         except OSError:
             if not self.expected:
                 raise
             listed = set()
         replaced: set[str] = set()
         for name in sorted(listed | set(self.expected)):
-            if piece := self._read(name, _unless_missing):
+            if piece := self._read(name, _read_unless_missing):
                 replaced |= {name.removesuffix(SET_ASIDE), *piece.replaces}
                 yield name, piece
         missing = sorted(set(self.expected) - replaced - self.damaged)
         # One wait is enough to tell a lost file from a moment's failure.
         with suppress(FileNotFoundError):
             for name in missing:
-                if piece := self._read(name, retried):
+                if piece := self._read(name, with_retries):
                     replaced.add(name)
                     yield name, piece
         self.problems |= {name: "missing" for name in missing if name not in replaced | self.damaged}
@@ -214,7 +214,7 @@ class Folder:
         if (content := reader(path.read_bytes)) is None:
             return None
         try:
-            return piece_from(content, path)
+            return parse_piece(content, path)
         except DamagedError as error:
             if not name.endswith(SET_ASIDE):
                 self.problems[name] = str(error)

@@ -14,7 +14,7 @@ from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder, listed_pieces
+from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder, list_pieces
 from jaxfield.storage.identity import Sameness, compare_function, is_current
 from jaxfield.storage.older_formats import known_fault
 from jaxfield.storage.request import Plain, manifest_of_request
@@ -30,13 +30,13 @@ class Findings:
     Attributes:
         differences: Each rules the request out.
         unknown: The functions that may or may not be those used there.
-        same_answers: Those that a folder of format 1 can't tell from its own.
+        partly_known: Those that a folder of format 1 can't tell from its own.
         gate_keys: For each of the request's gates, the key under which its members are stored.
     """
 
     differences: list[str] = field(default_factory=list)
     unknown: list[str] = field(default_factory=list)
-    same_answers: list[str] = field(default_factory=list)
+    partly_known: list[str] = field(default_factory=list)
     gate_keys: list[str] = field(default_factory=list)
 
     def compare(self, name: str, there: object, here: object) -> None:
@@ -48,7 +48,7 @@ class Findings:
         if found is Sameness.DIFFERENT:
             self.differences.append(f"{title} behaves differently from the one used there")
         elif found is not Sameness.SAME:
-            (self.unknown if found is Sameness.UNKNOWN else self.same_answers).append(title)
+            (self.unknown if found is Sameness.UNKNOWN else self.partly_known).append(title)
 
 
 class OwnFunction(NamedTuple):
@@ -103,7 +103,7 @@ def _compare_own_functions(found: Findings, problem: Problem, records: dict[str,
         found.note(title, max(verdicts, key=_SEVERITY.index))
 
 
-def findings(problem: Problem, request: Plain, description: Plain) -> Findings:
+def compare_with_folder(problem: Problem, request: Plain, description: Plain) -> Findings:
     """Hold the job, whose plain request this is, against a folder's description."""
     found = Findings()
     _compare_settings(found, description["request"], request)
@@ -198,13 +198,8 @@ def opened_folder(path: Path) -> Folder:
     check_mounted(path)
     if path.exists() and not path.is_dir():
         raise InputError(f"out must be a folder, and {path} is a file. Give another out.")
-    folder = Folder.opened(path)
-    if (
-        folder.description
-        and not folder.expected
-        and not (path / RESULT).exists()
-        and not listed_pieces(path)
-    ):
+    folder = Folder.read(path)
+    if folder.description and not folder.expected and not (path / RESULT).exists() and not list_pieces(path):
         # Nothing was finished, so there is nothing that a corrected call could be mixed with.
         return Folder(path, abandoned_lineage=folder.description["lineage"])
     # An index with no folder of pieces beside it is some other program's file.
@@ -230,11 +225,11 @@ def under_its_rules(problem: Problem, folder: Folder) -> Problem:
     return problem.under(stored.rules)
 
 
-def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[str]:
+def check_folder_matches(problem: Problem, request: Plain, folder: Folder) -> list[str]:
     """The keys under which the folder stores the members of the job's gates, if the job can add to it."""
     if folder.description is None:
         return [gate.name for gate in problem.gates]
-    found = findings(problem, request, folder.description)
+    found = compare_with_folder(problem, request, folder.description)
     if found.differences:
         raise InputError(
             f"{folder.path} holds a sweep with other settings: {'; '.join(found.differences)}. "
@@ -248,10 +243,10 @@ def checked_gate_keys(problem: Problem, request: Plain, folder: Folder) -> list[
             "If not, give "
             "insist=True (--insist)."
         )
-    if found.same_answers and not problem.execution.insist:
+    if found.partly_known and not problem.execution.insist:
         warn(
             f"{folder.path} is of format {folder.description['format_version']}, which knows "
-            f"{' and '.join(found.same_answers)} only by some of its answers. Those agree, so the sweep goes "
+            f"{' and '.join(found.partly_known)} only by some of its answers. Those agree, so the sweep goes "
             "on. If you have changed it, give another out.",
             StorageWarning,
         )

@@ -70,7 +70,7 @@ def known_fault(manifest: Manifest) -> str | None:
     return next((each.description for each in faults), None)
 
 
-def migrated(description: Plain) -> Plain:
+def migrate_description(description: Plain) -> Plain:
     """A description in today's form. It keeps its `format_version` until something is added."""
     if description["format_version"] > 1:
         return description
@@ -96,7 +96,7 @@ def migrated(description: Plain) -> Plain:
     }
 
 
-def looks_of_a_search(table: MemberTable, boundary_file: Path) -> StoppingRule | None:
+def infer_stopping_rule_of_search(table: MemberTable, boundary_file: Path) -> StoppingRule | None:
     """The looks, if a boundary's search left these members. Format 1 didn't say so itself."""
     grid, known, members, searched = table.grid, table.known, table.design.members, None
     if not isinstance(table.design, Fixed) or known.all():

@@ -31,7 +31,7 @@ from jaxfield.storage.folder import (
     write_piece,
 )
 from jaxfield.storage.identity import record_function
-from jaxfield.storage.matching import checked_gate_keys, findings, own_functions
+from jaxfield.storage.matching import check_folder_matches, compare_with_folder, own_functions
 from jaxfield.storage.request import (
     Plain,
     digest,
@@ -40,7 +40,7 @@ from jaxfield.storage.request import (
     write_attachments,
 )
 from jaxfield.storage.result_files import write_result
-from jaxfield.storage.writing import check_writable, retried
+from jaxfield.storage.writing import check_writable, with_retries
 
 # Saves come sooner at first, so that a sweep that is stopped early has something to show.
 _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
@@ -50,8 +50,10 @@ _LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
 _TABLES = ("fields", "gates", "functions")
 
 
-def described(problem: Problem, table: MemberTable, earlier: Plain | None, gate_keys: Sequence[str]) -> Plain:
-    """The description of a folder once this request, which `findings` allows, has joined any earlier ones."""
+def describe_folder(
+    problem: Problem, table: MemberTable, earlier: Plain | None, gate_keys: Sequence[str]
+) -> Plain:
+    """The description of a folder once this request, which `compare_with_folder` allows, has joined any earlier ones."""
     plain, shapes = request_of(table), shapes_of(problem.grid)
 
     def record(part: str, key: str, function: Fingerprintable) -> Plain:
@@ -62,7 +64,7 @@ def described(problem: Problem, table: MemberTable, earlier: Plain | None, gate_
     for key, gate in zip(gate_keys, problem.gates, strict=True):
         known = record("gates", key, gate)
         gates[key] = known | {
-            "names": _united(known.get("names", []), [gate.name]),
+            "names": _union(known.get("names", []), [gate.name]),
             "built_in": known.get("built_in") or gate.built_in_name,
             "level": gate.level,
             "dt": problem.stepping.nominal_step(gate.kind),
@@ -88,7 +90,7 @@ def described(problem: Problem, table: MemberTable, earlier: Plain | None, gate_
         "environments": [],
         "batch_shapes": [],
     }
-    return merged(description, earlier) if earlier else description
+    return merge_descriptions(description, earlier) if earlier else description
 
 
 def sweep_of(description: Plain) -> Plain | None:
@@ -102,9 +104,9 @@ def sweep_of(description: Plain) -> Plain | None:
     }
 
 
-def merged(ours: Plain, theirs: Plain) -> Plain:
+def merge_descriptions(ours: Plain, theirs: Plain) -> Plain:
     """Our description, with what else another that agrees with it knows of the folder."""
-    lists = {key: _united(theirs[key], ours[key]) for key in _LISTS}
+    lists = {key: _union(theirs[key], ours[key]) for key in _LISTS}
     description = ours | lists | {key: theirs[key] | ours[key] for key in _TABLES}
     # A boundary's search shares a sweep's members, but the folder stays the sweep's.
     if ours["request"]["search_looks"] and "sweep" not in ours and (sweep := sweep_of(theirs)):
@@ -112,7 +114,7 @@ def merged(ours: Plain, theirs: Plain) -> Plain:
     return description
 
 
-def _united(first: list, second: list) -> list:
+def _union(first: list, second: list) -> list:
     return [*first, *(each for each in second if each not in first)]
 
 
@@ -127,8 +129,8 @@ class Store:
 
     def __init__(self, folder: Folder, problem: Problem, table: MemberTable) -> None:
         self.path, self._problem, self._table = folder.path, problem, table
-        gate_keys = checked_gate_keys(problem, request_of(table), folder)
-        self.description = described(problem, table, folder.description, gate_keys)
+        gate_keys = check_folder_matches(problem, request_of(table), folder)
+        self.description = describe_folder(problem, table, folder.description, gate_keys)
         self._foreign_lineages: set[str] = set()
         self._abandoned_lineage = folder.abandoned_lineage
         folder.fill(table, gate_keys, self._adopt)
@@ -151,19 +153,21 @@ class Store:
         moves += [(name, name.removesuffix(SET_ASIDE)) for name in folder.used if name.endswith(SET_ASIDE)]
         for old, new in moves:
             with suppress(FileNotFoundError):
-                retried(lambda old=old, new=new: (self.path / PIECES / old).replace(self.path / PIECES / new))  # type: ignore[misc]
+                with_retries(
+                    lambda old=old, new=new: (self.path / PIECES / old).replace(self.path / PIECES / new)
+                )  # type: ignore[misc]
 
     def _adopt(self, other: Plain) -> bool:
         """Take in what another process knows of the folder, if its members can stand beside ours."""
         if other["lineage"] in self._foreign_lineages:
             return False
         if other["lineage"] not in self.description["lineages"]:
-            found = findings(self._problem, self.description["request"], other)
+            found = compare_with_folder(self._problem, self.description["request"], other)
             is_doubtful = found.unknown and not self._problem.execution.insist
             if found.differences or is_doubtful or found.gate_keys != self.description["gate_keys"]:
                 self._foreign_lineages.add(other["lineage"])
                 return False
-        self.description = merged(self.description, other)
+        self.description = merge_descriptions(self.description, other)
         return True
 
     def add(self, tile: Tile, computed: Computed, environment: dict[str, str]) -> None:

@@ -20,7 +20,7 @@ _LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ENOTDIR, errno
 _COLAB_DRIVES = (Path("/content/drive"), Path("/content/gdrive"))
 
 
-def retried(action: Callable[[], Answer]) -> Answer:
+def with_retries(action: Callable[[], Answer]) -> Answer:
     """`action()`, tried again after each of a few pauses if it fails in a way that may pass."""
     for pause in _PAUSES:
         try:
@@ -54,7 +54,7 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
             # A device or a pipe can only be written to. Renaming would put a file in its place.
             path.write_bytes(content)
         else:
-            retried(lambda: _write_once(link_target(path), content))
+            with_retries(lambda: _write_once(link_target(path), content))
     except OSError as error:
         raise OSError(error.errno, error.strerror, str(path)) from error
 
