@@ -26,7 +26,7 @@ from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.results.runs import build_run
 from jaxfield.schemes.delayed import history_slots
-from jaxfield.storage.matching import opened_folder, under_its_rules
+from jaxfield.storage.matching import apply_folders_rules, open_folder
 from jaxfield.storage.store import Store, with_folders_provenance
 
 
@@ -80,9 +80,9 @@ def open_runner(problem: Problem) -> Iterator[Runner]:
         _warn_of_unused_gpu()
     else:
         check_client(client)
-    folder = None if out is None else opened_folder(out)
+    folder = None if out is None else open_folder(out)
     if folder:
-        problem = under_its_rules(problem, folder)
+        problem = apply_folders_rules(problem, folder)
     run_preflight_checks(problem)
     table = MemberTable.for_problem(problem)
     store = Store(folder, problem, table) if folder else None

@@ -18,8 +18,8 @@ from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
-from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_fault
-from jaxfield.storage.request import Plain, empty_table
+from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_fault, may_be_a_search
+from jaxfield.storage.request import Plain, table_for_request
 from jaxfield.storage.result_files import file_checksum
 from jaxfield.storage.store import with_folders_provenance
 from jaxfield.validation import as_path
@@ -30,7 +30,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
 
     A folder gives the sweep that was last asked of it. An unfinished one loads with a warning. `finished`
     is then false for the cells that lack members, and their probabilities come from the members that
-    they have, or are NaN if they have none.
+    they have, or are NaN if they have none. A folder that only `boundary` has used gives the values that
+    were tried. The boundary itself is the file boundary.nc there.
 
     Returns:
         The Dataset, as it was saved.
@@ -42,30 +43,29 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
     path = as_path("path", path)
     if path.name == INDEX:
         path = path.parent
-    result = _from_folder(Folder.read(path)) if path.is_dir() else read_netcdf(path)
+    result = _load_folder(Folder.read(path)) if path.is_dir() else read_netcdf(path)
     if fault := known_fault(Manifest.of(result)):
         warn(f"{path} is from a release {fault}. Run it again.", StorageWarning)
     return result
 
 
-def _from_folder(folder: Folder) -> xr.Dataset:
+def _load_folder(folder: Folder) -> xr.Dataset:
+    """Build the result of a folder's latest sweep from its pieces, or read it if they don't hold it all."""
     path, description = folder.path, folder.description
     if description is None:
         if (path / RESULT).exists():
             return read_netcdf(path / RESULT)
-        state = folder.report() if folder.problems else f"{path} holds no sweep."
+        state = folder.describe_problems() if folder.problems else f"{path} holds no sweep."
         raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
-    # A search has used the folder since its sweep. Format 1 described an earlier search as a sweep too.
-    if "sweep" in description and (description["sweep"]["format_version"] > 1 or (path / RESULT).exists()):
+    if "sweep" in description and not may_be_a_search(description["sweep"], path / RESULT):
+        # A boundary's search has used the folder since, but it is still the sweep's.
         description = description | description["sweep"]
         if _has_its_result(path, description):
             return read_netcdf(path / RESULT)
-    table = empty_table(path, description["request"])
+    table = table_for_request(path, description["request"])
     if isinstance(table.design, Particles):
-        return _tail(folder, description, table)
-    if lost := [
-        name for name in dict(description["request"]["events"]) if name not in table.event_set.definitions
-    ]:
+        return _load_tail(folder, description, table)
+    if lost := [name for name in table.manifest.events if name not in table.event_set.definitions]:
         if _has_its_result(path, description):
             return read_netcdf(path / RESULT)
         warn(
@@ -73,7 +73,7 @@ def _from_folder(folder: Folder) -> xr.Dataset:
             "classify.",
             StorageWarning,
         )
-    folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
+    _fill_table(table, folder, description)
     if description["format_version"] == 1 and (rule := infer_stopping_rule_of_search(table, path / BOUNDARY)):
         table.manifest = replace(table.manifest, design=Bisection(table.design.members, rule))
     result = table.dataset(with_folders_provenance(table.manifest, description))
@@ -81,16 +81,20 @@ def _from_folder(folder: Folder) -> xr.Dataset:
     return result
 
 
-def _tail(folder: Folder, description: Plain, table: MemberTable) -> xr.Dataset:
+def _load_tail(folder: Folder, description: Plain, table: MemberTable) -> xr.Dataset:
+    """The result of `rare`. Its file is read if it is up to date, since only that has the trajectories."""
     if _has_its_result(folder.path, description):
         result = read_netcdf(folder.path / RESULT)
     else:
-        folder.fill(
-            table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"]
-        )
+        _fill_table(table, folder, description)
         result = tail_dataset(table, with_folders_provenance(table.manifest, description))
     warn_of_tail(result)
     return result
+
+
+def _fill_table(table: MemberTable, folder: Folder, description: Plain) -> None:
+    """Without the user's functions nothing can be checked, so only lineages that have been are used."""
+    folder.fill(table, description["gate_keys"], lambda other: other["lineage"] in description["lineages"])
 
 
 def _has_its_result(path: Path, description: Plain) -> bool:
@@ -101,9 +105,10 @@ def _has_its_result(path: Path, description: Plain) -> bool:
 
 
 def _warn_of_gaps(folder: Folder, result: xr.Dataset) -> None:
+    """Warn of damaged files, of cells that lack members, and of members that the result leaves out."""
     path = folder.path
     if folder.problems:
-        warn(folder.report(), StorageWarning)
+        warn(folder.describe_problems(), StorageWarning)
     if Manifest.of(result).design.chooses_cells:
         where = (
             f"Its answer is {path / BOUNDARY}." if (path / BOUNDARY).exists() else "Run it again to go on."

@@ -8,7 +8,7 @@ import json
 import os
 import re
 import sys
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
@@ -18,18 +18,20 @@ import xarray as xr
 
 from jaxfield.errors import InputError
 from jaxfield.problem.rules import FORMAT_VERSION
+from jaxfield.results.manifest import annotations_of, kind_of
 from jaxfield.storage.csv_table import to_csv
 from jaxfield.storage.writing import check_writable, link_target, write_whole
 from jaxfield.validation import as_path, short_repr, switch
 
+Attributes = dict[str, Any]
 _ATTRIBUTES_AS_JSON, _TRUE_NAMES = "jaxfield_attributes", "jaxfield_names"
 # HDF5, netCDF and xarray give these a meaning of their own, as they do names that start with an underscore.
 _RESERVED_ATTRIBUTES = ("CLASS", "DIMENSION_LIST", "NAME", "REFERENCE_LIST", "coordinates")
 _PLAIN_NAME = re.compile(r"[^\W_][\w.+@-]*")
 
 
-def check_format(version: Any, path: Path) -> None:
-    """Refuse what a later release wrote."""
+def check_format(version: int, path: Path) -> None:
+    """Refuse a file or a folder whose format is newer than this release's."""
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path} has format {version}, and this jaxfield reads up to format {FORMAT_VERSION}. "
@@ -39,19 +41,25 @@ def check_format(version: Any, path: Path) -> None:
 
 def to_netcdf(result: xr.Dataset) -> memoryview:
     """The file's bytes. They are made in memory because HDF5 locks files, and can crash on a full disk."""
-    stored = result.drop_encoding()
-    stored.attrs = _encode_attributes(result.attrs)
-    for name, variable in stored.variables.items():
-        variable.attrs = _encode_attributes(result.variables[name].attrs, allowed=("_FillValue",))
+    stored = result.drop_encoding().copy()
+    _convert_attributes(stored, _encode_attributes)
     awkward = [name for name in dict.fromkeys([*stored.variables, *stored.dims]) if not _is_plain_name(name)]
     if awkward:
         true_names = {f"jaxfield_name_{index}": name for index, name in enumerate(awkward)}
         stored = stored.rename({name: plain for plain, name in true_names.items()})
-        stored.attrs[_TRUE_NAMES] = json.dumps(true_names)
+        annotations_of(stored)[_TRUE_NAMES] = json.dumps(true_names)
     # While a Dask client is open, xarray would ask its scheduler for a lock on the buffer, and fail.
     dask = sys.modules.get("dask")
     with dask.config.set(scheduler="synchronous") if dask else nullcontext():
         return stored.to_netcdf(engine="h5netcdf")
+
+
+def _convert_attributes(result: xr.Dataset, convert: Callable[[Attributes], Attributes]) -> None:
+    """Convert the attributes of a Dataset and of each of its variables, in place."""
+    for attributes in (annotations_of(result), *map(annotations_of, result.variables.values())):
+        converted = convert(attributes)
+        attributes.clear()
+        attributes.update(converted)
 
 
 def _is_plain_name(name: Hashable) -> bool:
@@ -69,12 +77,12 @@ def _fits_netcdf(value: object) -> bool:
     return isinstance(value, float | np.integer | np.float32)
 
 
-def _encode_attributes(attributes: Mapping[Any, object], allowed: tuple[str, ...] = ()) -> dict[str, object]:
+def _encode_attributes(attributes: Attributes) -> Attributes:
     """The attributes that netCDF can hold, and one more that holds the others as JSON."""
     stored, others = {}, {}
     for name, value in attributes.items():
         is_free = _is_plain_name(name) and name not in (*_RESERVED_ATTRIBUTES, _ATTRIBUTES_AS_JSON)
-        if name in allowed or (is_free and _fits_netcdf(value)):
+        if (is_free or name == "_FillValue") and _fits_netcdf(value):
             stored[name] = value
             continue
         try:
@@ -102,7 +110,7 @@ def _as_json_value(value: object) -> Any:
     raise TypeError(type(value))
 
 
-def _decode_attributes(stored: Mapping[Any, Any]) -> dict[Any, Any]:
+def _decode_attributes(stored: Attributes) -> Attributes:
     """Undo `_encode_attributes`, and turn NumPy's single numbers into Python's."""
     attributes = {name: x.item() if isinstance(x, np.generic) else x for name, x in stored.items()}
     others = json.loads(attributes.pop(_ATTRIBUTES_AS_JSON, "{}"))
@@ -110,7 +118,7 @@ def _decode_attributes(stored: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def read_netcdf(path: Path) -> xr.Dataset:
-    """The whole result, with the file closed again."""
+    """Read a whole result into memory, and close the file."""
     try:
         with path.open("rb") as file:
             result = xr.load_dataset(file, engine="h5netcdf", decode_times=False, decode_timedelta=False)
@@ -121,15 +129,13 @@ def read_netcdf(path: Path) -> xr.Dataset:
         raise InputError(
             f"{path} is not a netCDF-4 file, or is damaged. Give a saved result or a sweep's folder."
         ) from error
-    if "format_version" not in result.attrs or "content" not in result.attrs:
+    attributes = annotations_of(result)
+    if "format_version" not in attributes or kind_of(result) is None:
         raise InputError(f"{path} was not saved by jaxfield. Open it with xarray.")
-    check_format(result.attrs["format_version"], path)
-    if _TRUE_NAMES in result.attrs:
-        true_names = json.loads(result.attrs.pop(_TRUE_NAMES))
+    check_format(attributes["format_version"], path)
+    if true_names := json.loads(attributes.pop(_TRUE_NAMES, "{}")):
         result = result.rename(true_names)
-    result.attrs = _decode_attributes(result.attrs)
-    for variable in result.variables.values():
-        variable.attrs = _decode_attributes(variable.attrs)
+    _convert_attributes(result, _decode_attributes)
     result.encoding["source"] = str(path.resolve())
     return result
 
@@ -143,14 +149,14 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
     """Save any result as netCDF, or its table of outcomes if `path` ends in ".csv".
 
     A crash never leaves half a file. Without `overwrite`, a file is replaced only if `result` was
-    loaded from it or holds the same data.
+    loaded from it or holds the same data. If `path` is a symbolic link, its target is written.
 
     Example:
         grid = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2)
         jf.save(grid, "grid.csv")
     """
     result = as_dataset(result)
-    if not isinstance(result, xr.Dataset) or "content" not in result.attrs:
+    if kind_of(result) is None:
         raise InputError(f"result must be from jaxfield, got {short_repr(result)}. Give one with its attrs.")
     path = as_path("path", path)
     is_table = path.suffix.lower() == ".csv"
@@ -166,6 +172,7 @@ def save(result: Any, path: str | os.PathLike[str], *, overwrite: bool = False) 
 
 
 def _is_saved_in(result: xr.Dataset, path: Path) -> bool:
+    """Whether the file is the one that this result was loaded from, or holds the same data."""
     try:
         return result.encoding.get("source") == str(path.resolve()) or read_netcdf(path).equals(result)
     except InputError:

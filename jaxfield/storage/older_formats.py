@@ -30,8 +30,8 @@ from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.request import Plain
 
-# The key of the one gate that such a folder has.
-ONLY_GATE = ""
+# The key of the one gate that a folder of format 1 has.
+_ONLY_GATE = ""
 
 
 class Fault(NamedTuple):
@@ -71,7 +71,7 @@ def known_fault(manifest: Manifest) -> str | None:
 
 
 def migrate_description(description: Plain) -> Plain:
-    """A description in today's form. It keeps its `format_version` until something is added."""
+    """Give a description of format 1 the keys of later formats. It keeps its `format_version`."""
     if description["format_version"] > 1:
         return description
     settings = description["request"]["settings"]
@@ -89,15 +89,32 @@ def migrate_description(description: Plain) -> Plain:
         "request": description["request"] | added,
         "lineages": [description["lineage"]],
         "axes_used": description["request"]["axes"],
-        "gate_keys": [ONLY_GATE],
-        "gates": {ONLY_GATE: gate},
+        "gate_keys": [_ONLY_GATE],
+        "gates": {_ONLY_GATE: gate},
         "functions": {},
         "batch_shapes": [],
     }
 
 
+def rectangle_layout(header: Plain) -> list[list]:
+    """The cells, first member, number of members and gate's key of each rectangle in a piece's header."""
+    if header["description"]["format_version"] > 1:
+        return header["rectangles"]
+    return [[*each, _ONLY_GATE] for each in header["rectangles"]]
+
+
+def is_gate_known_only_by_name(record: Plain, name: str) -> bool:
+    """Whether this is a record of format 1 with this name. Those don't say which gates are built in."""
+    return not record["programs"] and name in record["names"]
+
+
+def may_be_a_search(description: Plain, result_file: Path) -> bool:
+    """Whether a description of a sweep may be that of a search. Format 1 described the two alike."""
+    return description["format_version"] == 1 and not result_file.exists()
+
+
 def infer_stopping_rule_of_search(table: MemberTable, boundary_file: Path) -> StoppingRule | None:
-    """The looks, if a boundary's search left these members. Format 1 didn't say so itself."""
+    """The search's stopping rule, if the members in a folder of format 1 were left by `boundary`."""
     grid, known, members, searched = table.grid, table.known, table.design.members, None
     if not isinstance(table.design, Fixed) or known.all():
         return None

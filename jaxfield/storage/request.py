@@ -1,4 +1,8 @@
-"""A sweep's request, which is its manifest and its cells, as the plain data that a folder's index holds."""
+"""A sweep's request, which is its manifest and its cells, as the plain data that a folder's index holds.
+
+Large arrays would swell the index and every piece. So a field's weights and a given start are there by their
+checksums alone, and have files of their own, the *attachments*.
+"""
 
 import hashlib
 import io
@@ -34,6 +38,8 @@ _STORED_OTHERWISE = (
     "search_looks",
     "field_parameters",
 )
+_FIELDS = "fields"
+_REMEDY = "Run the sweep again, which restores them and keeps its results."
 
 
 def digest(description: object) -> str:
@@ -48,7 +54,7 @@ def outline(field: Field) -> Plain:
     )
 
 
-def has_arrays(plain: Plain) -> bool:
+def _has_arrays(plain: Plain) -> bool:
     """Whether an outline lacks some of its field."""
     return any(isinstance(part, dict) and "checksum" in part for part in (plain, *plain.values()))
 
@@ -96,57 +102,50 @@ def manifest_of_request(request: Plain) -> Manifest:
     return Manifest.from_attrs(attrs)
 
 
-def table_for_request(request: Plain, fields: tuple[Field, ...], start: Start | None) -> MemberTable:
+def table_for_request(folder: Path, request: Plain) -> MemberTable:
     """An empty table for a stored request, with those of its events that need no function of the user's."""
+    fields, start = [], None
+    for each in request["fields"]:
+        if (field := _read_field(folder, each)) is None:
+            raise InputError(
+                f"The weights of field {each['name']!r} in {folder / _FIELDS} are missing or damaged. "
+                f"{_REMEDY}"
+            )
+        fields.append(field)
     manifest = manifest_of_request(request)
+    if manifest.start_checksum and (start := _read_start(folder, manifest.start_checksum)) is None:
+        file = _start_file(folder, manifest.start_checksum)
+        raise InputError(f"The arrays of start in {file} are missing or damaged. {_REMEDY}")
     values = {name: tuple(values) for name, values in request["values"]}
     grid = Grid(
-        fields, tuple(request["gates"]), values, tuple(request["axes"]), dict(request["field_parameters"])
+        tuple(fields),
+        tuple(request["gates"]),
+        values,
+        tuple(request["axes"]),
+        dict(request["field_parameters"]),
     )
     vocabulary = event_vocabulary(manifest.config, manifest.measures, grid)
     return MemberTable(manifest, grid, EventSet.parse_available(manifest.events, vocabulary), start)
 
 
-FIELDS = "fields"
-_REMEDY = "Run the sweep again, which restores them and keeps its results."
-
-
 def write_attachments(folder: Path, table: MemberTable) -> None:
-    """Write those that are missing or damaged."""
+    """Write the weights of the table's fields, and its start, unless the folder has sound copies."""
     for whole in table.grid.fields:
-        if has_arrays(plain := outline(whole)) and _read_field(folder, plain) is None:
-            check_writable(folder / FIELDS)
-            write_whole(folder / FIELDS / f"{digest(plain)}.json", whole.to_json().encode())
+        if _has_arrays(plain := outline(whole)) and _read_field(folder, plain) is None:
+            check_writable(folder / _FIELDS)
+            write_whole(folder / _FIELDS / f"{digest(plain)}.json", whole.to_json().encode())
     if table.start and _read_start(folder, table.start.checksum) is None:
         content = io.BytesIO()
         np.savez_compressed(content, **table.start.arrays)  # type: ignore[arg-type]
         write_whole(_start_file(folder, table.start.checksum), content.getbuffer())
 
 
-def empty_table(folder: Path, plain: Plain) -> MemberTable:
-    """The table of a stored request, with its fields' weights and its start."""
-    fields, start = [], None
-    for each in plain["fields"]:
-        if (whole := _read_field(folder, each)) is None:
-            raise InputError(
-                f"The weights of field {each['name']!r} in {folder / FIELDS} are missing or damaged. "
-                f"{_REMEDY}"
-            )
-        fields.append(whole)
-    if (checksum := plain["settings"].get("start_checksum")) and (
-        start := _read_start(folder, checksum)
-    ) is None:
-        raise InputError(
-            f"The arrays of start in {_start_file(folder, checksum)} are missing or damaged. {_REMEDY}"
-        )
-    return table_for_request(plain, tuple(fields), start)
-
-
 def _read_field(folder: Path, plain: Plain) -> Field | None:
-    if not has_arrays(plain):
+    """The whole field that has this outline, or None if its file is missing or damaged."""
+    if not _has_arrays(plain):
         return Field.from_json(json.dumps(plain))
     with suppress(OSError, ValueError):
-        whole = Field.from_json((folder / FIELDS / f"{digest(plain)}.json").read_bytes().decode())
+        whole = Field.from_json((folder / _FIELDS / f"{digest(plain)}.json").read_bytes().decode())
         return whole if outline(whole) == plain else None
     return None
 
@@ -156,6 +155,7 @@ def _start_file(folder: Path, checksum: str) -> Path:
 
 
 def _read_start(folder: Path, checksum: str) -> Start | None:
+    """The start that has this checksum, or None if its file is missing or damaged."""
     with suppress(OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error):
         with np.load(io.BytesIO(_start_file(folder, checksum).read_bytes()), allow_pickle=False) as stored:
             start = Start(**stored)

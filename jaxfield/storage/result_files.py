@@ -7,18 +7,19 @@ from pathlib import Path
 import xarray as xr
 
 from jaxfield.errors import InputError
+from jaxfield.results.kinds import KINDS, Kind
+from jaxfield.results.manifest import annotations_of
 from jaxfield.storage.csv_table import to_csv
-from jaxfield.storage.folder import BOUNDARY, RESULT, TABLE
+from jaxfield.storage.folder import RESULT, TABLE
 from jaxfield.storage.netcdf import read_netcdf, to_netcdf
 from jaxfield.storage.writing import write_whole
 
-# What the command line draws from each result's file.
-_FIGURES = {RESULT: ("map.png", "tail.png"), BOUNDARY: ("boundary.png",)}
 # These change when a sweep only grows. Any other attribute is part of the question that was asked.
 _GROWING_ATTRIBUTES = (
     "members",
     "inhibition",
     "built_in_inhibition",
+    "kinds_of_inhibition",
     "batch_shapes",
     "device",
     "jax_version",
@@ -45,10 +46,13 @@ def write_result(folder: Path, name: str, result: xr.Dataset) -> str:
         earlier = read_netcdf(folder / name)
     if earlier_bytes and (earlier is None or not _holds_all_of(result, earlier)):
         suffix = file_checksum(earlier_bytes)[:8]
-        for each in (*contents, *_FIGURES[name]):
+        figures = {kind.figure_file for kind in KINDS.values() if name in kind.folder_files} - {
+            Kind.figure_file
+        }
+        for each in (*contents, *figures):
             _keep_copy(folder / each, suffix)
         # They would otherwise pass for figures of the new result.
-        for each in _FIGURES[name]:
+        for each in figures:
             if not (folder / each).is_symlink():
                 (folder / each).unlink(missing_ok=True)
     elif name == RESULT:
@@ -93,7 +97,8 @@ def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
 
 def _question_of(result: xr.Dataset) -> xr.Dataset:
     """An empty Dataset with the attributes that say what was asked, so that xarray can compare them."""
-    return xr.Dataset(attrs={name: x for name, x in result.attrs.items() if name not in _GROWING_ATTRIBUTES})
+    attributes = annotations_of(result)
+    return xr.Dataset(attrs={name: attributes[name] for name in attributes.keys() - {*_GROWING_ATTRIBUTES}})
 
 
 def _holds_variable(later: xr.Dataset, earlier: xr.Dataset, name: str) -> bool:

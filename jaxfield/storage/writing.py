@@ -21,7 +21,7 @@ _COLAB_DRIVES = (Path("/content/drive"), Path("/content/gdrive"))
 
 
 def with_retries(action: Callable[[], Answer]) -> Answer:
-    """`action()`, tried again after each of a few pauses if it fails in a way that may pass."""
+    """Return `action()`, tried again after each of a few pauses if it fails in a way that may pass."""
     for pause in _PAUSES:
         try:
             return action()
@@ -32,7 +32,7 @@ def with_retries(action: Callable[[], Answer]) -> Answer:
     return action()
 
 
-def _temporary(folder: Path) -> Path:
+def _temporary_path(folder: Path) -> Path:
     return folder / f".{uuid.uuid4().hex}{UNFINISHED_SUFFIX}"
 
 
@@ -60,7 +60,7 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
 
 
 def _write_once(path: Path, content: bytes | memoryview) -> None:
-    temporary = _temporary(path.parent)
+    temporary = _temporary_path(path.parent)
     try:
         with temporary.open("wb") as file:
             file.write(content)
@@ -90,7 +90,7 @@ def check_writable(folder: Path) -> None:
     check_mounted(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        probe = _temporary(folder)
+        probe = _temporary_path(folder)
         write_whole(probe, b"probe")
     except OSError as error:
         cause = "a file has that name" if isinstance(error, FileExistsError) else error.strerror

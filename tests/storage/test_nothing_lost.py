@@ -1,6 +1,8 @@
 """Nothing that a user has is replaced silently, and whatever can be computed can be saved."""
 
+import json
 import shutil
+import threading
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import xarray as xr
 
 import jaxfield as jf
 from jaxfield.engine import workers
+from jaxfield.storage import store
 from tests.compatibility import release_0_2 as release
 from tests.helpers import RUN, SWEEP, contents, no_warning, without
 
@@ -119,6 +122,46 @@ def test_a_folder_with_no_members_takes_a_corrected_call(tmp_path, monkeypatch):
         xr.testing.assert_identical(jf.sweep(**SWEEP, out=tmp_path), jf.sweep(**SWEEP))
     with pytest.raises(jf.InputError, match="seed is 0 there"):
         jf.sweep(**SWEEP, seed=1, out=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_gate_with_no_members_may_be_corrected_beside_others(tmp_path, computed, monkeypatch):
+    def sweep(mine):
+        return jf.sweep(**SWEEP | {"inhibition": {"first": jf.saturation, "mine": mine}}, out=tmp_path)
+
+    def fail_under_mine(task, *others):
+        if task.inhibition.name == "mine":
+            finished_first.wait(60)
+            raise jf.InputError("The gate gave NaN.")
+        return compute(task, *others)
+
+    def add_and_signal(*arguments):
+        add(*arguments)
+        finished_first.set()
+
+    compute, add, finished_first = workers.compute, store.Store.add, threading.Event()
+    with monkeypatch.context() as patch:
+        patch.setattr(workers, "compute", fail_under_mine)
+        patch.setattr(store.Store, "add", add_and_signal)
+        with pytest.raises(jf.InputError, match="gave NaN"):
+            sweep(lambda z, threshold: jnp.log(threshold - z))
+    computed.clear()
+    result = sweep(jf.saturation)
+    assert sum(computed) == result["members"].sel(inhibition="mine").sum()
+    xr.testing.assert_identical(jf.load(tmp_path), result)
+    with pytest.raises(jf.InputError, match="gate 'mine' behaves differently"):
+        sweep(lambda z, threshold: jnp.log(threshold - z))
+
+
+def test_tails_with_other_ceilings_never_take_each_others_pieces_on_trust(tmp_path, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(workers, "compute", interrupt)
+    for ceiling in (0.85, 0.9):
+        with pytest.raises(KeyboardInterrupt):
+            jf.rare(**release.TAIL | {"ceiling": ceiling}, out=tmp_path / str(ceiling))
+    assert len({json.loads(path.read_text())["lineage"] for path in tmp_path.glob("*/sweep.json")}) == 2
 
 
 ATTRIBUTES = {

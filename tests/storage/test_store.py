@@ -195,8 +195,8 @@ def test_another_device_is_recorded(folder, monkeypatch):
 
 def test_a_newer_format_is_refused(folder, unbroken):
     index = json.loads((folder / "sweep.json").read_text())
-    (folder / "sweep.json").write_text(json.dumps(index | {"format_version": 3}))
-    jf.save(unbroken.assign_attrs(format_version=3), folder / "newer.nc")
+    (folder / "sweep.json").write_text(json.dumps(index | {"format_version": 99}))
+    jf.save(unbroken.assign_attrs(format_version=99), folder / "newer.nc")
     for attempt in (
         lambda: jf.load(folder),
         lambda: jf.load(folder / "newer.nc"),
