@@ -97,8 +97,9 @@ class Scheme(ABC):
     differentiable_stiffness_times_step: ClassVar[float | None] = None
     # Whether its step treats each site alike, apart from its operators and the gate.
     is_pointwise: ClassVar[bool] = True
-    # Whether a decay that is faster than 1/Δt is still stable.
+    # Whether it may oscillate at frequencies that don't follow from the field.
     has_own_rhythm: ClassVar[bool] = False
+    # Whether a decay that is faster than 1/Δt is still stable.
     decays_exactly: ClassVar[bool] = False
     # The size of its noise, relative to the equation's.
     noise_factor: ClassVar[float] = 1.0
