@@ -24,11 +24,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxfield.engine.computing import compute
 from jaxfield.engine.machine import describe_devices, environment, unused_gpu
 from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Computed, Task
-from jaxfield.engine.workers import Report, Workers
+from jaxfield.engine.workers import Report, Workers, compute
 from jaxfield.errors import DeviceWarning, InputError, warn
 from jaxfield.model.gates import StatefulGate
 from jaxfield.problem.events import FunctionEvent

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from jaxfield.engine.computing import compute
 from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
+from jaxfield.engine.workers import compute
 from jaxfield.measures.built_in import Measure
 from jaxfield.precision import computing_in
 from jaxfield.rare_events.particles import Populations, evolve_populations
