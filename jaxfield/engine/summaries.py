@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.program import RUNNING, BatchState, GateError
 from jaxfield.engine.tasks import Arrays, BatchTask
-from jaxfield.measures.built_in import BUILT_IN, LateRecords, Measure
+from jaxfield.measures.built_in import LateRecords, Measure, built_in_measures
 from jaxfield.measures.outcomes import formation_times, time_on_one_side
 from jaxfield.measures.signals import signal_results
 
@@ -16,17 +16,21 @@ _MOST_UNRESOLVED = 0.02
 _SLACK = 1.01
 
 
+def _all_measures(task: BatchTask) -> tuple[Measure, ...]:
+    return (*built_in_measures(task.users_names), *task.measures)
+
+
 def measured_steps(task: BatchTask) -> dict[tuple[Measure, ...], NDArray[np.int64]]:
     """The measures that the task needs, in groups, and the steps at which it needs each group."""
     time_grid, has_dwell = task.time_grid, task.config.dwell is not None
     is_sheet = len(task.fields[0].shape) == 2
-    measures = tuple(each for each in (*BUILT_IN, *task.measures) if is_sheet or not each.only_on_sheets)
+    measures = tuple(each for each in _all_measures(task) if is_sheet or not each.only_on_sheets)
     if task.keeps_records:
         judged = time_grid.judged_steps() if has_dwell else time_grid.late_steps()
         return {measures: np.union1d(judged, time_grid.recorded_steps())}
     if not has_dwell:
         return {measures: time_grid.late_steps()}
-    entropies = tuple(each for each in measures if each.name.endswith("entropy") and each in BUILT_IN)
+    entropies = tuple(each for each in measures if each.name in ("entropy", "row_entropy", "column_entropy"))
     others = tuple(each for each in measures if each not in entropies)
     return {entropies: time_grid.judged_steps(), others: time_grid.late_steps()}
 
@@ -49,7 +53,7 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
     escaped, late = escaped_at != RUNNING, time_grid.late_steps()
     results = {
         summary.name: summary.of(LateRecords(time_grid.time(late), measure_at(late, measure.name), escaped))
-        for measure in (*BUILT_IN, *task.measures)
+        for measure in _all_measures(task)
         for summary in measure.summaries
     }
     escape_time = np.where(escaped, time_grid.time(escaped_at - time_grid.first_step), np.nan)

@@ -74,7 +74,8 @@ class BatchTask:
     """Cells × members that are computed from start to finish as one batch. It is all that a worker needs.
 
     Attributes:
-        measures: The user's.
+        measures: The user's measures.
+        users_names: The names that the user has taken, to which a built-in measure may give way.
         shape: The size of the compiled batch, to which the cells and members are padded.
         fields: One for each cell, like the values in `params`, `stimulus_values` and `start_amplitude`.
         params: δ, and the parameters of the gate and of a user's scheme.
@@ -87,6 +88,7 @@ class BatchTask:
     stepping: Stepping
     inhibition: Inhibition
     measures: tuple[Measure, ...]
+    users_names: frozenset[str]
     stimulus: Stimulus | None
     time_grid: TimeGrid
     shape: BatchShape
@@ -115,6 +117,7 @@ class BatchTask:
             stepping=problem.stepping,
             inhibition=gate,
             measures=problem.measures,
+            users_names=problem.users_names,
             stimulus=problem.stimulus,
             time_grid=problem.time_grid(fields[0], gate),
             shape=tile.shape,

@@ -1,10 +1,11 @@
 """The built-in measures. A measure is one number computed from one member's state, on the device.
 
 A run keeps each measure over time. A sweep keeps only its summaries, such as its mean over the last fifth of
-the run. To add a built-in measure, add a `Measure` to `BUILT_IN`.
+the run. To add a built-in measure, add a `Measure` to `BUILT_IN`. It gives way wherever the user has taken
+one of its names, and members that were stored before it was added have NaN for it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
@@ -125,6 +126,12 @@ class Measure:
     units: str = field(default="1", compare=False)
     summaries: tuple[Summary, ...] = field(default=(), compare=False)
     only_on_sheets: bool = False
+
+    @property
+    def names(self) -> list[str]:
+        """The names of all the variables that it may add to a result."""
+        return [self.name, *(summary.name for summary in self.summaries)]
+
     has_gradient: bool = True
 
 
@@ -224,6 +231,25 @@ BUILT_IN = (
         has_gradient=False,
     ),
 )
+# Every result has these measures, and their names are closed to users. Never add to it.
+ESSENTIAL = frozenset([
+    "entropy", "row_entropy", "column_entropy", "order", "synchrony", "inhibition_spent", "median_amplitude",
+    "wavenumber",
+])  # fmt: skip
+
+
+def built_in_measures(users_names: Collection[str]) -> tuple[Measure, ...]:
+    """Return the built-in measures of a result whose user has these variables, events and parameters."""
+    return tuple(
+        measure
+        for measure in BUILT_IN
+        if measure.name in ESSENTIAL or not any(name in users_names for name in measure.names)
+    )
+
+
+def optional_names() -> set[str]:
+    """Return the names of built-in measures and summaries that a user may take."""
+    return {name for measure in BUILT_IN if measure.name not in ESSENTIAL for name in measure.names}
 
 
 def users_measure(name: str, function: Callable[[MemberState], Any]) -> Measure:

@@ -29,7 +29,7 @@ def with_interval(name: str, description: str, units: str = "1") -> dict[str, Qu
     return {name: Quantity(description, units), **ends}
 
 
-_OF_FORMAT_1 = {
+QUANTITIES = {
     "time": Quantity("time", "s"),
     "site": Quantity("site"),
     "row": Quantity("row"),
@@ -60,14 +60,6 @@ _OF_FORMAT_1 = {
     "dt": Quantity("step", "s"),
     "status": Quantity("what the search found"),
     "still_growing": Quantity("members counted as bounded are clearly growing"),
-}
-for _measure in BUILT_IN:
-    _OF_FORMAT_1[_measure.name] = Quantity(_measure.description, _measure.units)
-    _OF_FORMAT_1 |= {each.name: Quantity(each.description, each.units) for each in _measure.summaries}
-for _name, _title in PROBABILITIES.items():
-    _OF_FORMAT_1 |= with_interval(_name, _title)
-
-QUANTITIES = _OF_FORMAT_1 | {
     "growth_rate": Quantity("growth rate λ*", "1/s"),
     "formed_at": Quantity("time at which the pattern formed", "s"),
     "lost_at": Quantity("time at which the pattern was lost", "s"),
@@ -87,6 +79,12 @@ QUANTITIES = _OF_FORMAT_1 | {
     **{each.name: Quantity(each.description, each.units) for each in SIGNALS.values()},
     "state_slot": Quantity("place in the scheme's flattened state"),
 }
+for _measure in BUILT_IN:
+    for _each in (_measure, *_measure.summaries):
+        QUANTITIES[_each.name] = Quantity(_each.description, _each.units)
+for _name, _title in PROBABILITIES.items():
+    QUANTITIES |= with_interval(_name, _title)
+
 # A run has these only when it is asked for signals, so a measure may otherwise take their names.
 OF_SIGNALS = ("other_site", "hertz", "sample_time", "E", "I", *SIGNALS)
 # A member's time is NaN if the thing never happened.

@@ -125,7 +125,9 @@ def _drawable_variables(result: xr.Dataset) -> list[str]:
     with_intervals = [str(name) for name in result.data_vars if f"{name}_low" in result]
     if "member" not in result.dims:
         return with_intervals
-    return with_intervals + [each.name for each in Manifest.of(result).summaries if each.name in result]
+    return with_intervals + [
+        each.name for each in Manifest.of(result).summaries if each.name in result.data_vars
+    ]
 
 
 def _mean_estimates(sweep: xr.Dataset, name: str) -> xr.Dataset:

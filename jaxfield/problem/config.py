@@ -5,13 +5,13 @@ compared with a folder's, inherited by a continued run and restored by a replay,
 """
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import partial
 from typing import Any
 
 from jaxfield.errors import InputError
-from jaxfield.measures.built_in import BUILT_IN, Summary, final, late
+from jaxfield.measures.built_in import Summary, built_in_measures, final, late
 from jaxfield.measures.entropy import EntropyOptions
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.measures.signals import SIGNALS, VOLTAGES, SignalSummary
@@ -149,17 +149,23 @@ def stored_key(name: str) -> str:
     return SETTINGS[name].key or name
 
 
-def member_summaries(config: Config, measures: Sequence[str]) -> list[Summary | SignalSummary]:
-    """The summaries that a sweep keeps: of the built-in measures, the user's `measures`, and the signals."""
-    built_in = [summary for measure in BUILT_IN for summary in measure.summaries]
+def member_summaries(
+    config: Config, measures: Sequence[str], taken: Iterable[str] = ()
+) -> list[Summary | SignalSummary]:
+    """The summaries that a sweep keeps: of the built-in measures, the user's `measures`, and the signals.
+
+    `taken` has the names of the user's events and parameters, to which a built-in measure may give way.
+    """
     own = [summary(name, name) for name in measures for summary in (late, final)]
+    kept = built_in_measures({*taken, *measures, *(summary.name for summary in own)})
+    built_in = [summary for measure in kept for summary in measure.summaries]
     of_signals = [each for name in config.signals if name in SIGNALS for each in SIGNALS[name].summaries]
     return [*built_in, *own, *of_signals]
 
 
-def member_variables(config: Config, measures: Sequence[str]) -> list[str]:
+def member_variables(config: Config, measures: Sequence[str], taken: Iterable[str] = ()) -> list[str]:
     """The names of all the numbers that a result has for each member: its summaries and its times."""
-    names = [summary.name for summary in member_summaries(config, measures)]
+    names = [summary.name for summary in member_summaries(config, measures, taken)]
     names.append("escape_time")
     if config.dwell is not None:
         names += ["formed_at", "lost_at"]

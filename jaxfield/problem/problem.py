@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError, InputWarning, warn
-from jaxfield.measures.built_in import Measure
+from jaxfield.measures.built_in import Measure, optional_names
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
 from jaxfield.measures.signals import SIGNALS, VOLTAGES
 from jaxfield.model.field import Field, additions_of, as_field, is_lattice
@@ -129,8 +129,9 @@ class Problem:
         method.check_takes(sorted({name for field in grid.variants for name in additions_of(field).in_use}))
 
         events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
-        vocabulary = event_vocabulary(config, [measure.name for measure in measures], grid)
-        event_set = EventSet.parse(events | named_events(sent.run.get("events")), vocabulary)
+        events = events | named_events(sent.run.get("events"))
+        vocabulary = event_vocabulary(config, [measure.name for measure in measures], grid, events)
+        event_set = EventSet.parse(events, vocabulary)
         _check_names(config, measures, event_set, grid)
 
         design = design or _default_design(sent.run, shapes[0])
@@ -171,6 +172,12 @@ class Problem:
         """The rules under which the members are computed."""
         return self.stepping.rules
 
+    @property
+    def users_names(self) -> frozenset[str]:
+        """The names of the user's measures with their summaries, events and parameters."""
+        of_measures = (name for measure in self.measures for name in measure.names)
+        return frozenset([*of_measures, *self.event_set.definitions, *self.grid.values])
+
     def with_stepping(self, **changes: Any) -> "Problem":
         """The same problem, with other values for these fields of its `stepping`."""
         return replace(self, stepping=replace(self.stepping, **changes))
@@ -193,9 +200,12 @@ class Problem:
         return indices if self.member_numbers is None else self.member_numbers[indices]
 
 
-def event_vocabulary(config: Config, measures: Sequence[str], grid: Grid) -> Vocabulary:
-    """What an event may compare, in a result that has these settings, measures of the user's, and cells."""
-    return Vocabulary.of(config, member_variables(config, measures), grid.values_of(np.array([0])))
+def event_vocabulary(
+    config: Config, measures: Sequence[str], grid: Grid, events: Iterable[str]
+) -> Vocabulary:
+    """What an event may compare, in a result that has these settings, measures, cells and events."""
+    variables = member_variables(config, measures, [*events, *grid.values])
+    return Vocabulary.of(config, variables, grid.values_of(np.array([0])))
 
 
 def shapes_of(grid: Grid) -> list[Shape]:
@@ -297,13 +307,15 @@ def _check_names(config: Config, measures: Iterable[Measure], event_set: EventSe
     """Refuse a measure, an event, a signal or a dwell whose variables would replace others in the result."""
     added = []
     for measure in measures:
-        names = [measure.name, *(summary.name for summary in measure.summaries)]
-        added += [(name, f"The measure {measure.name!r}") for name in names]
+        added += [(name, f"The measure {measure.name!r}") for name in measure.names]
     for event in event_set.own_events:
         added += [(name, f"The event {event.name!r}") for name in event_variables(event.name)]
     if config.signals:
         summaries = [summary.name for signal in SIGNALS.values() for summary in signal.summaries]
         added += [(name, "signals") for name in (*OF_SIGNALS, *summaries)]
-    check_no_clash(added, {*QUANTITIES.keys() - {*OF_SIGNALS}, *CLOSED_TO_GATES, *RESERVED, *grid.values})
+    check_no_clash(
+        added,
+        {*QUANTITIES.keys() - {*OF_SIGNALS, *optional_names()}, *CLOSED_TO_GATES, *RESERVED, *grid.values},
+    )
     if config.dwell is not None:
         check_no_clash([("formed_at", "dwell"), ("lost_at", "dwell")], grid.values)

@@ -55,8 +55,12 @@ def evolve_populations(
     control: Control,
     *,
     keeps_frames: bool = False,
+    ignored: frozenset[str] = frozenset(),
 ) -> Populations:
-    """Run a batch of one cell as independent populations, each of `size` consecutive members."""
+    """Run a batch of one cell as independent populations, each of `size` consecutive members.
+
+    The measures that are `ignored` are kept, but have no part in the forecast.
+    """
     stepper, members = Stepper(task, device, control), task.size[1]
     weights = score_weights(tilt.score, task.time_grid)
     seeds = ([*task.cell_keys[0].tolist(), first] for first in task.member_numbers[::size].tolist())
@@ -66,7 +70,7 @@ def evolve_populations(
     measures_by_stage, frames_by_stage, parents_by_stage = [], [], []
     earlier_features: Arrays = {}
     for stage, (measures, frame) in enumerate(_run_stages(stepper, keeps_frames)):
-        features = features_of(measures)
+        features = features_of({name: values for name, values in measures.items() if name not in ignored})
         if stage > 0:
             transitions.append((earlier_features, features))
 

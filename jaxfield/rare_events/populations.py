@@ -15,7 +15,7 @@ from scipy.special import logsumexp, softmax
 from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
 from jaxfield.engine.workers import compute
-from jaxfield.measures.built_in import Measure
+from jaxfield.measures.built_in import Measure, optional_names
 from jaxfield.precision import computing_in
 from jaxfield.rare_events.particles import Populations, evolve_populations
 from jaxfield.rare_events.spec import RareEventSpec, Route, Score
@@ -80,8 +80,17 @@ class PopulationTask:
             member_numbers=first_member + np.arange(members),
             start=self.block.start.of_members(np.zeros(members, int)),
         )
+        # Adding a built-in measure must not change the forecasts, and with them what a seed gives.
+        scored = {score.measure for route in self.spec.routes for score in route.scores}
+        ignored = frozenset(optional_names() - scored - block.users_names)
         return evolve_populations(
-            block, self.spec.members, tilt, device, control, keeps_frames=self.keeps_trajectory
+            block,
+            self.spec.members,
+            tilt,
+            device,
+            control,
+            keeps_frames=self.keeps_trajectory,
+            ignored=ignored,
         )
 
     def conditions_met(self, route: Route, ended: Populations) -> NDArray[np.bool_]:

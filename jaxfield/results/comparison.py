@@ -150,7 +150,7 @@ class Side(NamedTuple):
             return whole.variable.set_dims(dict(template.sizes)).values
 
         present = spread(members.present, False)
-        names = [summary.name for summary in manifest.summaries if summary.name in result]
+        names = [summary.name for summary in manifest.summaries if summary.name in result.data_vars]
         return cls(
             present=present,
             flags={name: spread(truth.holds, False) for name, truth in truths.items()},

@@ -223,12 +223,12 @@ class Manifest:
     @property
     def summaries(self) -> list[Summary | SignalSummary]:
         """The summaries of measures and signals that each member has."""
-        return member_summaries(self.config, self.measures)
+        return member_summaries(self.config, self.measures, self.events)
 
     @property
     def member_variables(self) -> list[str]:
         """The names of all the numbers that each member has."""
-        return member_variables(self.config, self.measures)
+        return member_variables(self.config, self.measures, self.events)
 
     @property
     def stepping(self) -> Stepping:

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import Arrays
+from jaxfield.measures.built_in import optional_names
+from jaxfield.problem.config import member_variables
 from jaxfield.problem.design import Design
 from jaxfield.problem.events import EventSet
 from jaxfield.problem.grid import Grid
@@ -34,13 +36,17 @@ class MemberTable:
         self.manifest, self.grid, self.event_set, self.start = manifest, grid, event_set, start
         self._dtype = np.dtype(manifest.config.dtype)
         shape = (grid.size, self.design.stopping_rule.members[-1])
-        names = self.design.variables or manifest.member_variables
+        names = self.design.variables or member_variables(
+            manifest.config, manifest.measures, [*manifest.events, *grid.values]
+        )
         check_memory(
             shape[0] * shape[1] * (len(names) * self._dtype.itemsize + _BYTES_TO_JUDGE_A_MEMBER),
             f"{shape[0]:,} cells with members={shape[1]:,}",
             "Give fewer members or values.",
         )
         self.numbers = {name: np.full(shape, np.nan, self._dtype) for name in names}
+        # Members that were stored before a built-in measure was added don't have it.
+        self._unseen = optional_names() & {*names}
         self.known = np.zeros(shape, bool)
         self.inherited = np.zeros(shape, bool)
 
@@ -71,6 +77,7 @@ class MemberTable:
                 self.numbers[name] = np.full(self.known.shape, np.nan, self._dtype)
             table = self.numbers[name]
             table[index] = np.where(self.known[index], table[index], values[ours, :count])
+        self._unseen -= arrays.keys()
         self.known[index] = True
         self.inherited[index] |= inherited
 
@@ -119,5 +126,5 @@ class MemberTable:
         if self.start:
             variables |= start_variables(self.start, width)
         result = build_result(variables, grid, manifest, {"member": xr.Variable("member", np.arange(width))})
-        result = add_probabilities(result, self.event_set)
+        result = add_probabilities(result, self.event_set).drop_vars(self._unseen)
         return result[sorted(result.data_vars, key=lambda name: not str(name).startswith("p_"))]

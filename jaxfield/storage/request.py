@@ -124,7 +124,7 @@ def table_for_request(folder: Path, request: Plain) -> MemberTable:
         tuple(request["axes"]),
         dict(request["field_parameters"]),
     )
-    vocabulary = event_vocabulary(manifest.config, manifest.measures, grid)
+    vocabulary = event_vocabulary(manifest.config, manifest.measures, grid, manifest.events)
     return MemberTable(manifest, grid, EventSet.parse_available(manifest.events, vocabulary), start)
 
 
