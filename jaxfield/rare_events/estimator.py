@@ -16,7 +16,7 @@ from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES, TimeGrid
 from jaxfield.rare_events.estimates import population_looks
 from jaxfield.rare_events.populations import PopulationTask
-from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_tail
+from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_synchronised_patterns, warn_of_tail
 from jaxfield.rare_events.spec import RareEventSpec
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import add_descriptions
@@ -46,6 +46,7 @@ def estimate_rare_event(problem: Problem, spec: RareEventSpec, trajectories: int
         if runner.store:
             runner.store.finish(result)
     warn_of_tail(result)
+    warn_of_synchronised_patterns(runner.table)
     warn_of_site_order(result, spec.variable)
     return result
 

@@ -16,9 +16,11 @@ from jaxfield.engine.stepper import Control
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
 from jaxfield.engine.workers import compute
 from jaxfield.measures.built_in import Measure, optional_names
+from jaxfield.model.field import is_lattice
 from jaxfield.precision import computing_in
+from jaxfield.problem.events import SYNCHRONY_LEVEL
 from jaxfield.rare_events.particles import Populations, evolve_populations
-from jaxfield.rare_events.spec import RareEventSpec, Route, Score
+from jaxfield.rare_events.spec import LOG_SYNCHRONISED, RareEventSpec, Route, Score
 from jaxfield.rare_events.tilts import (
     ENOUGH_SUCCESSES,
     TOO_MANY_SUCCESSES,
@@ -149,7 +151,7 @@ def _find_tilt(
     for pilot in range(1, _MOST_PILOTS + 1):
         ended = task.evolve(first_member + pilot * task.spec.members, 1, tilt, device, control)
         conditions = task.conditions_met(route, ended)[:, 0]
-        successes = conditions.all(0)
+        successes = np.logical_and.reduce(conditions)
         share = float(successes.mean())
         transitions = [*transitions, ended.transitions][-_PILOTS_FITTED:]
         if pilot == 1:
@@ -185,6 +187,12 @@ def _final_scores(score: Score, ended: Populations) -> NDArray:
     return score.sign * np.nan_to_num(values, posinf=0, neginf=0)
 
 
+def _is_synchronised_pattern(task: PopulationTask, ended: Populations) -> NDArray[np.bool_]:
+    """Whether each member's entropy calls it patterned although it is synchronised."""
+    is_patterned = ended.numbers["late_entropy"] < task.block.config.entropy_cutoff
+    return is_patterned & (ended.numbers["late_synchrony"] > SYNCHRONY_LEVEL)
+
+
 def _run_populations(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
     """Each population's estimate and diagnostics, as arrays of shape (1, population).
 
@@ -212,6 +220,11 @@ def _run_populations(task: PopulationTask, device: jax.Device, control: Control)
         }
     if "dt_needed" in runs[0].numbers:
         arrays["dt_needed"] = np.fmin.reduce(np.hstack([run.numbers["dt_needed"] for run in runs]), axis=-1)
+    if task.spec.counts_synchrony_as_pattern and is_lattice(task.block.fields[0]):
+        is_false_pattern = np.hstack([_is_synchronised_pattern(task, run) for run in runs])
+        with np.errstate(divide="ignore"):
+            total = logsumexp(np.where(is_false_pattern, log_weights, -np.inf), axis=-1)
+        arrays[LOG_SYNCHRONISED] = total - np.log(size)
     frames: Arrays = {}
     if task.keeps_trajectory and successes[0].any():
         # Members of one population are relatives, so it gives only one, which is drawn by weight.

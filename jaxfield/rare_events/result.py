@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import ResultWarning, warn
 from jaxfield.measures.quantities import PROBABILITIES, with_interval
 from jaxfield.problem.design import Particles
+from jaxfield.problem.events import SYNCHRONY_LEVEL
 from jaxfield.rare_events.estimates import (
     Decision,
     apply_stopping_rule,
@@ -19,12 +20,14 @@ from jaxfield.rare_events.estimates import (
     pool_estimates,
     population_looks,
 )
+from jaxfield.rare_events.spec import LOG_SYNCHRONISED
 from jaxfield.results import labels
 from jaxfield.results.diagnostics import warn_of_hard_gates
 from jaxfield.results.manifest import Manifest, described_variable
 from jaxfield.results.member_table import MemberTable
 from jaxfield.stats.intervals import ALPHA, StoppingRule
 
+_NOTABLE_SHARE = 0.01
 _DESCRIPTIONS = {
     "status": "what the search found",
     "relative_error": "standard error over the estimate",
@@ -84,6 +87,26 @@ def warn_of_tail(result: xr.Dataset) -> None:
             where = f"In {count} of {result['status'].size} cells" if result["status"].ndim else "Here"
             warn(f"{where}, {_WARNINGS[status]}.", ResultWarning)
     warn_of_hard_gates(result)
+
+
+def warn_of_synchronised_patterns(table: MemberTable) -> None:
+    """Warn if a pattern's probability is partly that of synchrony, which the entropy takes for a pattern."""
+    if LOG_SYNCHRONISED not in table.numbers:
+        return
+    shares = []
+    for cell in range(table.grid.size):
+        count = decide_cell(table, cell).populations
+        parts = np.exp(table.numbers[LOG_SYNCHRONISED][cell, :count].astype(float))
+        is_known = ~np.isnan(parts)  # Older folders lack it.
+        if total := _first_estimates(table, cell, count)[is_known].sum():
+            shares.append(parts[is_known].sum() / total)
+    if (largest := max(shares, default=0)) >= _NOTABLE_SHARE:
+        warn(
+            f"Up to {100 * largest:.0f} % of {_particle_design(table).variable} comes from members that "
+            "count as patterned but are synchronised. To leave them out, ask for the event "
+            f"'pattern and late_synchrony <= {SYNCHRONY_LEVEL}', with score='-late_entropy'.",
+            ResultWarning,
+        )
 
 
 def _particle_design(table: MemberTable) -> Particles:

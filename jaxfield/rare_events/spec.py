@@ -10,6 +10,8 @@ from jaxfield.validation import choice, short_repr
 
 # The name of the measure that a user's score function becomes.
 OWN_SCORE = "score"
+# For an event about patterns, a population also keeps the part of its estimate that synchrony gave.
+LOG_SYNCHRONISED = "log_synchronised"
 # For each built-in event, its routes: the conditions of each, and its scores with spaces between.
 _BUILT_IN_SCORES = {
     "pattern": [({"pattern": True}, "-late_entropy")],
@@ -113,6 +115,13 @@ class RareEventSpec:
                 for flags, scores in _BUILT_IN_SCORES[variable.removeprefix("p_")]
             ]
         return cls(variable, tuple(routes), members, event_set)
+
+    @property
+    def counts_synchrony_as_pattern(self) -> bool:
+        """Whether the event speaks of a pattern, and doesn't itself set synchrony apart."""
+        name = self.variable.removeprefix("p_")
+        text = f"{name} {self.event_set.definitions.get(name)}"
+        return "pattern" in text and "synchrony" not in text
 
     @property
     def score_names(self) -> str:

@@ -13,7 +13,8 @@ from scipy import integrate, linalg, optimize, stats
 import jaxfield as jf
 from jaxfield import running
 from jaxfield.engine import workers
-from tests.helpers import RUN, without
+from jaxfield.rare_events import estimator
+from tests.helpers import RUN, no_warning, without
 
 SITES, DELTA = 16, 100
 UNCOUPLED = jf.Field.ring("A", sites=SITES, strength=0)
@@ -196,6 +197,38 @@ def test_a_gate_with_memory_on_a_cluster_gives_the_local_result():
         remote = jf.rare(**asked, client=client)
     xr.testing.assert_equal(remote, jf.rare(**asked))
     assert remote["score_strength"] > 0
+
+
+@pytest.mark.slow
+def test_synchrony_that_passes_for_a_pattern_is_warned_of(tmp_path):
+    model = {"field": "C", "duration": 0.06, "dt": 0.001, "ceiling": 1e9}
+    asked = model | {"members": 32, "populations": 16}
+    with pytest.warns(jf.JaxfieldWarning, match="% of p_pattern comes from members") as caught:
+        both = jf.rare(**asked, out=tmp_path)
+    with pytest.warns(jf.JaxfieldWarning, match="% of p_pattern comes from members"):
+        jf.rare(**asked, out=tmp_path)
+    wave = {"events": {"wave": "pattern and late_synchrony <= 0.8"}, "variable": "p_wave"}
+    with no_warning("synchronised"):
+        waves = jf.rare(**asked, **wave, score="-late_entropy")
+    # Neither event is rare, so both are counted among the same members.
+    share = 1 - float(waves["p_wave"] / both["p_pattern"])
+    assert any(f"Up to {100 * share:.0f} %" in str(each.message) for each in caught)
+
+
+def test_the_memory_needed_is_that_of_the_costliest_gate(monkeypatch):
+    def refuse(size, *_):
+        raise MemoryError(size)
+
+    def needed(*gates):
+        with pytest.raises(MemoryError) as refusal:
+            jf.rare(UNCOUPLED, list(gates), delta=DELTA)
+        return refusal.value.args[0]
+
+    # A constant gate takes far fewer steps, so with this cost the two gates differ clearly.
+    monkeypatch.setattr(estimator, "member_values", lambda field, time_grid, signals: time_grid.steps)
+    monkeypatch.setattr(estimator, "check_memory", refuse)
+    cheap, costly = jf.static, lambda z, **_: jnp.tanh(z)
+    assert needed(cheap) < needed(costly) == needed(cheap, costly) == needed(costly, cheap)
 
 
 @pytest.mark.parametrize(
