@@ -25,9 +25,9 @@ import jax
 import numpy as np
 
 from jaxfield.engine.machine import describe_devices, environment, unused_gpu
-from jaxfield.engine.stepper import Control
+from jaxfield.engine.stepper import Control, compute
 from jaxfield.engine.tasks import Computed, Task
-from jaxfield.engine.workers import Report, Workers, compute
+from jaxfield.engine.workers import Report, Workers
 from jaxfield.errors import DeviceWarning, InputError, warn
 from jaxfield.model.gates import StatefulGate
 from jaxfield.problem.events import FunctionEvent

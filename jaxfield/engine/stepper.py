@@ -1,13 +1,15 @@
 """Taking one `BatchTask` through time on one device.
 
-This is the host's side of `program`. It pads the task to the compiled shape, puts it on the device, and calls
-`program.advance` many times. Each call is short, so that a job can be stopped and can report its progress.
+`compute` is where a worker comes in. Behind it is `Stepper`, the host's side of `program`, which pads the
+task to the compiled shape, puts it on the device, and calls `program.advance` many times. Each call is short,
+so that a job can be stopped and can report its progress.
 """
 
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from dataclasses import dataclass, field
+from functools import singledispatch
 
 import jax
 import numpy as np
@@ -17,13 +19,15 @@ from jaxfield.engine import program
 from jaxfield.engine.batching import MOST_SEGMENTS_PER_CALL, step_work
 from jaxfield.engine.compiling import call
 from jaxfield.engine.layouts import BatchConstants, InModes, InQuarters, SitesLast
+from jaxfield.engine.machine import is_out_of_memory
 from jaxfield.engine.states import restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
-from jaxfield.engine.summaries import measured_steps
-from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask
+from jaxfield.engine.summaries import measured_steps, summarize
+from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task
 from jaxfield.errors import InputError
 from jaxfield.measures.signals import VOLTAGES, add_samples, empty_sums
 from jaxfield.model.field import additions_of, is_lattice
+from jaxfield.precision import computing_in
 from jaxfield.problem.time_grid import Segment
 from jaxfield.schemes.base import Scheme
 from jaxfield.schemes.operators import MOST_SITES_FOR_A_MATRIX
@@ -45,6 +49,82 @@ class Control:
     report: Callable[[float], None] = lambda member_runs: None
     stop: threading.Event = field(default_factory=threading.Event)
     shapes_too_large: set[tuple[BatchShape, int]] = field(default_factory=set)
+
+
+@singledispatch
+def compute(task: Task, device: jax.Device, control: Control) -> Computed:
+    """Compute a task's results on this device. Each kind of task registers how that is done."""
+    raise NotImplementedError(type(task))
+
+
+@compute.register
+def _compute_batch(task: BatchTask, device: jax.Device, control: Control) -> Computed:
+    """Compute a batch of members, halving it until it fits the device."""
+    sites = task.fields[0].sites
+    if (task.shape, sites) not in control.shapes_too_large:
+        try:
+            with computing_in(task.config.dtype), jax.default_device(device):
+                return _compute_in_one_batch(task, device, control)
+        except (RuntimeError, MemoryError, ValueError) as error:
+            if not is_out_of_memory(error):
+                raise
+            if task.shape.cells == task.shape.members == 1:
+                raise MemoryError(
+                    f"Not even one member of {sites:,} sites fits on {device}. "
+                    "Free the device's memory, or use fewer sites."
+                ) from error
+            control.shapes_too_large.add((task.shape, sites))
+    axis = int(task.shape.members >= task.shape.cells)
+    parts = [compute(half, device, control) for half in _halves(task, axis)]
+    kept = [part.trajectories for part in parts if part.trajectories]
+    return Computed(
+        _concatenate([part.arrays for part in parts], axis),
+        _concatenate(kept, axis=0) if kept else {},
+        frozenset(shape for part in parts for shape in part.shapes),
+    )
+
+
+def _halves(task: BatchTask, axis: int) -> Iterator[BatchTask]:
+    """Split the task along its cells (axis 0) or its members (axis 1), into batches of half the size."""
+    half, everything = -(-task.shape[axis] // 2), slice(None)
+    for first in range(0, task.size[axis], half):
+        span = slice(first, first + half)
+        if axis:
+            yield task.part(everything, span, task.shape._replace(members=half))
+        else:
+            yield task.part(span, everything, task.shape._replace(cells=half))
+
+
+def _concatenate(parts: list[Arrays], axis: int) -> Arrays:
+    return {name: np.concatenate([part[name] for part in parts], axis) for name in parts[0]}
+
+
+def _compute_in_one_batch(task: BatchTask, device: jax.Device, control: Control) -> Computed:
+    """Step the task to its end, summarise its records, and drop the padding."""
+    stepper, records, frames = Stepper(task, device, control), [], []
+    # Trajectories are read between calls, so that a run's program is the very one of a sweep.
+    frame_steps = set(task.time_grid.recorded_steps().tolist()) if task.keeps_trajectory.any() else set()
+    for step, recorded in stepper.calls(frame_steps):
+        records.append(recorded)
+        if step in frame_steps:
+            frames.append(_frame(task, stepper.arrays()))
+    series = {name: np.moveaxis(values, 0, -1) for name, values in _concatenate(records, axis=0).items()}
+    results = summarize(task, series, stepper.batch)
+    if task.keeps_records:
+        results |= {f"final_{name}": values for name, values in stepper.arrays().items()}
+    arrays = {name: values[: task.size[0], : task.size[1]] for name, values in results.items()}
+    kept = [_concatenate(parts, axis=1) for parts in (frames, stepper.voltages) if parts]
+    return Computed(arrays, {name: x for each in kept for name, x in each.items()}, frozenset([task.shape]))
+
+
+def _frame(task: BatchTask, state: Arrays) -> Arrays:
+    """Return the state of the members that keep their trajectories, as (member, 1 time, …)."""
+    kept = np.nonzero(task.keeps_trajectory)
+    return {
+        name: values[kept][:, None]
+        for name, values in state.items()
+        if name not in ("scheme_state", "history")
+    }
 
 
 def _pad(values: ArrayLike, length: int, dtype: DTypeLike) -> NDArray:

@@ -80,8 +80,8 @@ QUANTITIES = {
     "state_slot": Quantity("place in the scheme's flattened state"),
 }
 for _measure in BUILT_IN:
-    for _each in (_measure, *_measure.summaries):
-        QUANTITIES[_each.name] = Quantity(_each.description, _each.units)
+    QUANTITIES[_measure.name] = Quantity(_measure.description, _measure.units)
+    QUANTITIES |= {each.name: Quantity(each.description, each.units) for each in _measure.summaries}
 for _name, _title in PROBABILITIES.items():
     QUANTITIES |= with_interval(_name, _title)
 

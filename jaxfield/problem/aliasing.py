@@ -306,7 +306,7 @@ def _turns_per_step(scheme: Scheme, params: Params, start_amplitude: jax.Array) 
         return jnp.where(jnp.abs(longer - shorter) < jnp.abs(shorter) / 10, jnp.abs(shorter), 0)
 
     def of_a_cell(cell: tuple[Params, jax.Array]) -> jax.Array:
-        keys = np.stack([seed_key(seed) for seed in range(_TRIAL_STARTS)])
+        keys = jnp.stack([seed_key(seed) for seed in range(_TRIAL_STARTS)])
         # A phase may race in one state, as it does near the origin, but a rhythm shows in nearly all.
         return jnp.sort(jax.vmap(partial(of_a_start, *cell))(keys), axis=0)[_TRIAL_STARTS // 4].max()
 

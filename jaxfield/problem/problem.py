@@ -128,8 +128,8 @@ class Problem:
             method.check_takes(["stimulus"])
         method.check_takes(sorted({name for field in grid.variants for name in additions_of(field).in_use}))
 
-        events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
-        events = events | named_events(sent.run.get("events"))
+        usual_events = {} if all(map(is_lattice, fields)) else NETWORK_EVENTS
+        events = usual_events | named_events(sent.run.get("events"))
         vocabulary = event_vocabulary(config, [measure.name for measure in measures], grid, events)
         event_set = EventSet.parse(events, vocabulary)
         _check_names(config, measures, event_set, grid)

@@ -12,9 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import logsumexp, softmax
 
-from jaxfield.engine.stepper import Control
+from jaxfield.engine.stepper import Control, compute
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
-from jaxfield.engine.workers import compute
 from jaxfield.measures.built_in import Measure, optional_names
 from jaxfield.model.field import is_lattice
 from jaxfield.precision import computing_in

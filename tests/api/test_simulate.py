@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfield as jf
-from jaxfield.engine import compiling, workers
+from jaxfield.engine import compiling, stepper
 from tests.helpers import RUN, python, without
 
 
@@ -165,14 +165,14 @@ def test_a_gate_whose_closure_changes_is_compiled_again_and_old_programs_are_dro
 
 
 def test_the_batch_shrinks_when_the_device_is_out_of_memory(run, monkeypatch):
-    whole = workers._compute_in_one_batch
+    whole = stepper._compute_in_one_batch
 
     def small_device(block, *others):
         if block.shape[0] * block.shape[1] > 2:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate")
         return whole(block, *others)
 
-    monkeypatch.setattr(workers, "_compute_in_one_batch", small_device)
+    monkeypatch.setattr(stepper, "_compute_in_one_batch", small_device)
     assert_allclose(
         jf.simulate(**RUN, trajectories=3)["amplitude"][:, -1], run["final_amplitude"][:3], rtol=1e-3
     )
