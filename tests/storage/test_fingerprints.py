@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import jaxfield as jf
@@ -177,6 +178,23 @@ def test_the_lagging_gate_after_its_swapped_twin_gives_its_own_members(tmp_path)
     assert_allclose(found, [88.4, 40.7, 46.3, 46.3], atol=0.06)
 
 
+@pytest.mark.slow
+def test_a_memory_whose_key_is_renamed_gives_the_same_members(tmp_path):
+    def sweep(name, **keywords):
+        def step(amplitude, memory, dt, threshold):
+            key, draw = jax.random.split(memory["random"])
+            level = jax.random.uniform(draw) * (amplitude > threshold)
+            return level, {name: memory[name] + 1, "random": key}
+
+        counting = jf.StatefulGate(lambda amplitude: {name: 0, "random": jax.random.key(0)}, step)
+        measures = {"steps_taken": lambda state: state.memory[name]}
+        return jf.sweep(**SWEEP | {"inhibition": counting}, measures=measures, **keywords)
+
+    first = sweep("calls", out=tmp_path)
+    xr.testing.assert_identical(sweep("count"), first)
+    xr.testing.assert_identical(sweep("count", out=tmp_path), first)
+
+
 def test_a_folder_of_format_2_refuses_the_swapped_gate(tmp_path):
     folder = shutil.copytree(release.STORED / "stateful-gate", tmp_path / "copy")
     before = contents(folder)
@@ -209,7 +227,8 @@ class Sites(NamedTuple):
 
 def scaled(x): return SCALE * x
 def level(z, threshold): return scaled(z > threshold)
-def first(z): return scaled(z)
+def first(z): return scaled(z), jax.random.key(0)
+def hold(z, memory, dt, threshold): return memory[0], memory
 def step(state, normals, model): return Sites(scaled(state.amplitude), state.phase)
 def peak(state): return scaled(state.amplitude.max())
 def drive(time): return scaled(time)
@@ -220,9 +239,7 @@ def hidden(z, threshold):
 CALLS = {
     "gate": lambda own: jf.sweep(**SWEEP | {"inhibition": own.level}),
     "through a lambda": lambda own: jf.sweep(**SWEEP | {"inhibition": lambda z, threshold: own.scaled(z)}),
-    "init": lambda own: jf.sweep(
-        **SWEEP | {"inhibition": jf.StatefulGate(own.first, release.lagging)}, lag=1
-    ),
+    "init": lambda own: jf.sweep(**SWEEP | {"inhibition": jf.StatefulGate(own.first, own.hold)}),
     "callback": lambda own: jf.sweep(**SWEEP | {"inhibition": own.hidden}),
     "scheme": lambda own: jf.sweep(**SWEEP, scheme=jf.CustomScheme(own.Sites, own.step, 1e-3)),
     "measure": lambda own: jf.sweep(**SWEEP, measures={"peak": own.peak}),
