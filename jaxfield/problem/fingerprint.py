@@ -2,7 +2,8 @@
 
 JAX traces the function into a list of operations, a jaxpr. Each value in it is given a checksum of its
 operation and of its inputs' checksums, so the checksum of the outputs covers all that they depend on.
-Folders store these checksums, so the text that goes into them must not change.
+Folders store these checksums, so the text that goes into them must not change. Nor must the operations of
+public functions that users call from their own, such as `saturation`, or their folders would need `insist`.
 """
 
 import hashlib
@@ -10,7 +11,7 @@ import re
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -18,7 +19,9 @@ import numpy as np
 from jaxfield.precision import computing_in
 
 # JAX's classes for jaxprs, equations and variables are private, and move between versions.
-_Jaxpr = _Equation = _Variable = Any
+_Jaxpr: TypeAlias = Any
+_Equation: TypeAlias = Any
+_Variable: TypeAlias = Any
 
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 _CALLS = ("jit", "pjit", "closed_call", "checkpoint", "remat2", *_CUSTOM_DERIVATIVES)

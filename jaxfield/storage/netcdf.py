@@ -79,7 +79,8 @@ def _fits_netcdf(value: object) -> bool:
 
 def _encode_attributes(attributes: Attributes) -> Attributes:
     """The attributes that netCDF can hold, and one more that holds the others as JSON."""
-    stored, others = {}, {}
+    stored: Attributes = {}
+    others: Attributes = {}
     for name, value in attributes.items():
         is_free = _is_plain_name(name) and name not in (*_RESERVED_ATTRIBUTES, _ATTRIBUTES_AS_JSON)
         if (is_free or name == "_FillValue") and _fits_netcdf(value):
