@@ -117,6 +117,11 @@ def _short_hash(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:24]
 
 
+def _without_constants(traced: _Jaxpr) -> _Jaxpr:
+    """The bare jaxpr, whether or not it comes wrapped together with the values of its constants."""
+    return traced.jaxpr if hasattr(traced, "jaxpr") else traced
+
+
 def _is_mutable(variable: _Variable) -> bool:
     """Whether this is one of JAX's references, an array that operations write to in place."""
     return hasattr(variable.aval, "inner_aval")
@@ -142,7 +147,7 @@ class _Graph:
 
     def add_function(self, traced: _Jaxpr, labels: Sequence[str] | None = None) -> str:
         """Add a jaxpr, and return the node of all its outputs. Inputs with no `labels` are numbered."""
-        variables = getattr(traced, "jaxpr", traced).invars
+        variables = _without_constants(traced).invars
         inputs = [
             self._add_node(f"input {label} {self._type_of(variable)}")
             for label, variable in zip(labels or range(len(variables)), variables, strict=True)
@@ -166,7 +171,7 @@ class _Graph:
 
     def _add_equations(self, traced: _Jaxpr, inputs: Sequence[str]) -> tuple[list[str], list[str]]:
         """The nodes of a jaxpr's outputs, and of what its mutable inputs hold at its end."""
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr = _without_constants(traced)
         nodes = dict(zip(jaxpr.invars, inputs, strict=True))
         nodes |= zip(jaxpr.constvars, map(self._add_constant, getattr(traced, "consts", ())), strict=False)
 
