@@ -274,7 +274,7 @@ def _switching_error(cell: DrivenCell, response: _Response, dtype: str) -> float
     abruptness = max((leap / peak) ** 2 / 2, response.unseen / peak)
     # A jump that is passed early in a long rise is a small part of the response.
     share_of_response = np.minimum(amplitudes / max(leap, min(peak, balance / 2)), 1)
-    return loss * float((weight * np.maximum(abruptness * swing, share_of_response * jump)).max())
+    return loss * float((weight * np.maximum(abruptness * swing, share_of_response * jump / 2)).max())
 
 
 @lru_cache(maxsize=_PROGRAMS_KEPT)

@@ -38,13 +38,13 @@ IMPULSES = 3
 _POINTS, _PARTS_OF_A_SPLIT, _MOST_SPLITS = 8, 4, 14
 # A panel is smooth if the two highest Legendre coefficients of its samples are under this share of them.
 _SMOOTH = 1e-3
-# An error under this share of its step's impulses is left.
-_NEGLIGIBLE = 1e-7
+# An error under this share of its step's largest panel is left.
+_NEGLIGIBLE = 2e-5
 # The most panels that splitting may add to one step, for a stimulus with one value and with many.
 _MOST_PANELS_IF_UNIFORM, _MOST_PANELS = 1024, 256
 _LONGEST_TURN_OF_A_PANEL = 2.0  # radians of the carrier
 _PANEL_AROUND_A_LOOP = 2e-5  # seconds
-_MOST_PANELS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**18
+_MOST_PANELS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**16
 
 
 def _lobatto_rule() -> tuple[NDArray, NDArray, NDArray]:
@@ -106,6 +106,24 @@ class Forcing(NamedTuple):
     panels: Panels
 
 
+class _Examined(NamedTuple):
+    """What the samples of a panel show.
+
+    Attributes:
+        impulses: Its part of its step's impulses, (impulse, site).
+        size: The largest of those.
+        error: An estimate of their error, at the worst site.
+        is_rough: Whether a polynomial fails to fit the samples at some site.
+        may_hide: Whether its landmarks say that something may lie between the samples.
+    """
+
+    impulses: Leaf
+    size: Leaf
+    error: Leaf
+    is_rough: Leaf
+    may_hide: Leaf
+
+
 class _Carrier(NamedTuple):
     """The step Δt, the angular frequency ω, and the −1/(ω τ_E) that turns a stimulus into a rate of w."""
 
@@ -151,20 +169,23 @@ class Integrator:
         panels = Panels(np.arange(steps), np.zeros(steps), np.full(steps, dt)).split(
             self._first_parts(pair, dt)
         )
-        spent, used = np.zeros(steps, int), []
+        spent, largest_kept, used = np.zeros(steps, int), np.zeros(steps), []
         for splits in range(_MOST_SPLITS + 1):
-            parts, errors, is_rough, may_hide = self._examine_all(panels, starts, carrier, values)
-            # The far tails of a pulse are rough too, and mustn't use up the panels that its peak needs.
-            sizes = np.abs(impulses).max((1, 2))
-            np.fmax.at(sizes, panels.step, np.abs(parts).max((1, 2)))
-            is_unresolved = may_hide | (is_rough & (errors > _NEGLIGIBLE * sizes[panels.step]))
+            found = self._examine_all(panels, starts, carrier, values)
+            # A panel that was split doesn't count, since one sample on a narrow pulse overstates it.
+            largest = largest_kept.copy()
+            np.fmax.at(largest, panels.step, found.size)
+            is_unresolved = _is_unresolved(found, largest[panels.step], panels.width / dt)
             spent += _PARTS_OF_A_SPLIT * np.bincount(panels.step[is_unresolved], minlength=steps)
             can_be_split = (spent[panels.step] <= self._most_panels) & (splits < _MOST_SPLITS)
             # Late in a run, float64 can't tell the samples of a very short panel apart.
             can_be_split &= panels.width > 256 * np.spacing(starts[panels.step] + dt)
             is_kept = ~(is_unresolved & can_be_split)
-            np.add.at(impulses, panels.step[is_kept], parts[is_kept])
-            np.add.at(error, panels.step[is_kept & is_unresolved], errors[is_kept & is_unresolved])
+            # The panels are in the order of their steps.
+            indices, firsts = np.unique(panels.step[is_kept], return_index=True)
+            impulses[indices] += np.add.reduceat(found.impulses[is_kept], firsts)
+            error[indices] += np.add.reduceat((found.error * is_unresolved)[is_kept], firsts)
+            np.fmax.at(largest_kept, panels.step[is_kept], found.size[is_kept])
             used.append(panels.select(is_kept))
             if is_kept.all():
                 break
@@ -175,7 +196,9 @@ class Integrator:
         """The impulses from given panels, as a differentiable JAX function of `values`."""
 
         def of_panel(panel: Panels) -> Array:
-            return _examine_panel(self._function, panel, starts[panel.step], _Carrier.of(pair, dt), values)[0]
+            return _examine_panel(
+                self._function, panel, starts[panel.step], _Carrier.of(pair, dt), values
+            ).impulses
 
         # A batch that divides the panels leaves no remainder to compile.
         at_once = math.gcd(len(panels.step), 1 << self._panels_at_once.bit_length())
@@ -189,7 +212,7 @@ class Integrator:
             longest = min(longest, _PANEL_AROUND_A_LOOP)
         return math.ceil(dt / longest)
 
-    def _examine_all(self, panels: Panels, starts: NDArray, carrier: _Carrier, values: Any) -> list[NDArray]:
+    def _examine_all(self, panels: Panels, starts: NDArray, carrier: _Carrier, values: Any) -> _Examined:
         """Apply `_examine_panel` in batches of one size, so that one program serves every call."""
         count, size = len(panels.step), self._panels_at_once
         padded = panels.pad(math.ceil(count / size) * size)
@@ -198,7 +221,7 @@ class Integrator:
             for first in range(0, count, size):
                 batch = padded.select(slice(first, first + size))
                 batches.append(self._examine(batch, starts[batch.step], carrier, values))
-        return [np.concatenate(column)[:count] for column in zip(*jax.device_get(batches), strict=True)]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(batches))
 
 
 def _as_float64(tree: Any) -> Any:
@@ -211,8 +234,8 @@ def _sample(function: StimulusFunction, time: Array, values: Any) -> tuple[Array
 
 def _examine_panel(
     function: StimulusFunction, panel: Panels, start: Array, carrier: _Carrier, values: Any
-) -> tuple[Array, Array, Array, Array]:
-    """Return one panel's part of the impulses, its likely error, and whether it is rough or may hide more."""
+) -> _Examined:
+    """Sample one panel of the step that begins at `start`."""
     within = panel.offset + panel.width * _NODES
     samples, landmarks = jax.vmap(partial(_sample, function), (0, None))(start + within, values)
     # A single point, such as the 0/0 at the centre of sin(x)/x, adds nothing to an integral.
@@ -224,11 +247,25 @@ def _examine_panel(
     parabolas = jnp.stack([(1 - x) * (1 - 2 * x), 4 * x * (1 - x), x * (2 * x - 1)])
     weights = parabolas * (carrier.gain * panel.width * _WEIGHTS)
     turn = carrier.angular_frequency * within
-    real, imaginary = (
-        (part[..., None] * samples).sum(1) for part in (weights * jnp.cos(turn), weights * jnp.sin(turn))
+    rows = jnp.concatenate([weights * jnp.cos(turn), weights * jnp.sin(turn), _TO_HIGHEST_COEFFICIENTS])
+    sums = jnp.matmul(rows, samples, precision=jax.lax.Precision.HIGHEST)
+    real, imaginary, highest = jnp.split(sums, [IMPULSES, 2 * IMPULSES])
+
+    roughness, peak = jnp.abs(highest).sum(0), jnp.abs(samples).max(0)
+    scale = jnp.abs(carrier.gain) * panel.width
+    return _Examined(
+        impulses=jax.lax.complex(real, imaginary),
+        size=jnp.abs(sums[: 2 * IMPULSES]).max(),
+        error=scale * roughness.max(),
+        is_rough=(roughness > _SMOOTH * peak).any(),
+        may_hide=may_hide_a_change(landmarks),
     )
 
-    roughness = jnp.abs((_TO_HIGHEST_COEFFICIENTS[..., None] * samples).sum(1)).sum(0)
-    is_rough = (roughness > _SMOOTH * jnp.abs(samples).max(0)).any()
-    error = jnp.abs(carrier.gain) * panel.width * roughness.max()
-    return jax.lax.complex(real, imaginary), error, is_rough, may_hide_a_change(landmarks)
+
+def _is_unresolved(found: _Examined, largest: NDArray, share_of_step: NDArray) -> NDArray[np.bool_]:
+    """Which panels need splitting. `largest` is the size of the largest panel in each one's step."""
+    # The far tails of a pulse are rough too, and mustn't use up the panels that its peak needs.
+    is_negligible = found.error <= _NEGLIGIBLE * largest
+    # A landmark is explained by an edge that has been seen, and placed well enough.
+    is_explained = found.is_rough & is_negligible & (share_of_step < _NEGLIGIBLE)
+    return (found.is_rough & ~is_negligible) | (found.may_hide & ~is_explained)

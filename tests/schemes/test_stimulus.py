@@ -153,6 +153,12 @@ def test_a_pulse_of_a_microsecond_is_found_on_top_of_a_constant(name):
     assert_allclose(total - constant, area * np.exp(1j * OMEGA * centre), rtol=1e-3)
 
 
+def test_a_sample_that_lands_on_a_narrow_pulse_does_not_overstate_it():
+    integrator = Integrator(lambda time, values: box(time, 0.0, 1e-8, 1.0), {})
+    impulses = integrator.integrate({}, PAIR, np.zeros(1), 1e-3).impulses
+    assert_allclose(-OMEGA * PAIR.tau_e * impulses.sum(), 1, rtol=1e-3)
+
+
 def test_a_single_point_that_is_not_finite_does_no_harm():
     integrator = Integrator(lambda time, values: jnp.sin(time) / time, {})
     impulses = integrator.integrate({}, PAIR, np.zeros(1), 1e-3).impulses
