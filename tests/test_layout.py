@@ -55,3 +55,15 @@ def test_the_experiments_use_only_the_public_interface():
     for path in (ROOT / "experiments").rglob("*.py"):
         for name in imported(path):
             assert not name.startswith("jaxfield.") or name.split(".")[1] in jf.__all__, path
+
+
+def test_only_the_manifest_touches_the_attributes_of_a_result():
+    # The readers use h5py's attrs, of a user's file.
+    allowed = {"results/manifest.py", "readers/arrays.py"}
+    touching = {
+        path.relative_to(ROOT / "jaxfield").as_posix()
+        for path in SOURCE
+        for node in ast.walk(ast.parse(path.read_text("utf-8")))
+        if isinstance(node, ast.Attribute) and node.attr in ("attrs", "assign_attrs")
+    }
+    assert touching == allowed
