@@ -80,6 +80,10 @@ def share_interval(flags: ArrayLike) -> tuple[float, float, float]:
 
 
 def bracketed(interval: Iterable[float], form: str = ".3g") -> str:
-    """An estimate followed by its interval."""
-    value, low, high = (format(number, form).replace("e+0", "e").replace("e+", "e") for number in interval)
+    """An estimate followed by its interval, in the format `form`, with more digits if its ends need them."""
+    numbers = list(interval)
+    value, low, high = (format(number, form).replace("e+0", "e").replace("e+", "e") for number in numbers)
+    if low == high and numbers[1] < numbers[2]:
+        sign, digits = form[:-1].split(".")
+        return bracketed(numbers, f"{sign}.{int(digits) + 1}{form[-1]}")
     return f"{value} [{low}, {high}]"

@@ -58,8 +58,8 @@ def test_the_experiments_use_only_the_public_interface():
 
 
 def test_only_the_manifest_touches_the_attributes_of_a_result():
-    # The readers use h5py's attrs, of a user's file.
-    allowed = {"results/manifest.py", "readers/arrays.py"}
+    # The other two touch no result: one reads a user's HDF5 file, and one labels a user's DataArrays.
+    allowed = {"results/manifest.py", "readers/arrays.py", "model/pair.py"}
     touching = {
         path.relative_to(ROOT / "jaxfield").as_posix()
         for path in SOURCE
