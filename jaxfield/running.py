@@ -17,6 +17,7 @@ from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.errors import DeviceWarning, InputError, warn
 from jaxfield.measures.built_in import BUILT_IN
 from jaxfield.measures.signals import VOLTAGES, values_in_sums
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.aliasing import warn_of_doubtful_peaks
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
@@ -145,10 +146,11 @@ def _rectangles(
 
 def run_ensemble(problem: Problem, trajectories: int = 0) -> xr.Dataset:
     """The run of a problem that has one cell, with the trajectories of its first `trajectories` members."""
-    run_preflight_checks(problem)
-    _warn_of_unused_gpu()
-    check_run_fits_in_memory(problem, trajectories)
     members, cell = problem.design.members, np.array([0])
+    _warn_of_unused_gpu()
+    size = check_run_fits_in_memory(problem, trajectories)
+    stop_if_dry_run(problem, Workload(members, members, result_bytes=size))
+    run_preflight_checks(problem)
     with Progress(problem.execution.progress) as bar, local_workers(bar.report) as workers:
         bar.expect(members)
         shape = Batcher(problem, workers.platform, workers.devices).shape(cell, members)
@@ -166,8 +168,8 @@ def run_ensemble(problem: Problem, trajectories: int = 0) -> xr.Dataset:
     return run
 
 
-def check_run_fits_in_memory(problem: Problem, trajectories: int) -> None:
-    """Refuse a run whose records, last states and trajectories wouldn't fit in the host's memory."""
+def check_run_fits_in_memory(problem: Problem, trajectories: int) -> int:
+    """The bytes of a run's records, last states and trajectories. Too many for the host are refused."""
     config, members, the_field = problem.config, problem.design.members, problem.grid.fields[0]
     time_grid, sites = problem.time_grid(the_field, problem.gates[0]), the_field.sites
     times, series = time_grid.records + 1, len(BUILT_IN) + len(problem.measures)
@@ -177,11 +179,13 @@ def check_run_fits_in_memory(problem: Problem, trajectories: int) -> None:
         numbers += members * values_in_sums(config.signals, sites, time_grid.sampling)
         if VOLTAGES in config.signals:
             numbers += 6 * trajectories * sites * len(time_grid.sampling.all_steps)
+    size = numbers * np.dtype(config.dtype).itemsize
     check_memory(
-        numbers * np.dtype(config.dtype).itemsize,
+        size,
         f"members={members:,} with records={time_grid.records:,} and trajectories={trajectories:,}",
         "Lower one of those, or use sweep, which keeps only a few numbers for each member.",
     )
+    return size
 
 
 def _join_batches(batches: Iterable[tuple[int, Computed]], members: int, trajectories: int) -> Computed:

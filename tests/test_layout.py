@@ -18,6 +18,7 @@ PARTS = [
     {"engine"},
     {"results"},
     {"storage"},
+    {"planning"},
     {"running"},
     {"rare_events", "calibration"},
     {"api"},

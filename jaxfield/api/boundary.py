@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import (
     RESERVED,
     Call,
@@ -113,7 +114,10 @@ def boundary(
     problem = replace(problem, design=Bisection(most, bisection.looks_for(len(values) - 1, most)))
     name = name if name in problem.grid.axes else name.removesuffix("_")
     variable = choice("variable", variable, [f"p_{event.name}" for event in problem.event_set.events])
+    workload = _workload(problem, len(values))
+    stop_if_dry_run(problem, workload)
     with open_runner(problem) as runner:
+        runner.bar.most = workload.most
         crossings = _Searches(runner, name, variable, level).run()
         tried = runner.dataset()
         result = _build_boundary(tried, crossings, name, variable)
@@ -128,6 +132,14 @@ def boundary(
             span = f"{name} from {values[0]:g} to {values[-1]:g}"
             warn(f"{where} {span}, {variable} {_FINDINGS[status].format(level=level)}.", ResultWarning)
     return result
+
+
+def _workload(problem: Problem, candidates: int) -> Workload:
+    """Each search scans its candidate values, and then halves the range towards each end of the interval."""
+    searches, sizes = problem.grid.size // candidates, problem.design.stopping_rule.members
+    scanned = bisection.FIRST_SCAN + 1
+    most_tried = min(candidates, scanned + 2 * math.ceil(math.log2(candidates)))
+    return Workload(searches * scanned * sizes[0], searches * most_tried * sizes[-1])
 
 
 def _with_search_axis(call: Call, name: str, values: NDArray) -> Call:
@@ -188,9 +200,6 @@ class _Searches:
     def run(self) -> list[_Crossing]:
         """Run the searches side by side, so that they share batches."""
         lines, count = self._lines, len(self._values)
-        # A search scans the range, and then halves it towards each end of the interval.
-        most_tried = min(count, bisection.FIRST_SCAN + 1 + 2 * math.log2(count))
-        self._runner.bar.most = len(lines) * most_tried * self._runner.problem.design.members
         searches = [bisection.search(count - 1) for _ in lines]
         to_test = dict(enumerate(map(next, searches)))
         brackets: dict[int, bisection.Bracket] = {}

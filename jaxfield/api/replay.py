@@ -16,6 +16,7 @@ from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.errors import AccuracyWarning, InputError, warn
 from jaxfield.model.gates import Gate
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import Call, Measures, PathLike, StimulusFunction
 from jaxfield.problem.events import EventSet
 from jaxfield.problem.grid import cell_keys, label
@@ -95,7 +96,8 @@ def replay(
     stored = _select_member(result, inhibition, whole_number("member", member, at_least=0), values)
     given = {"inhibition": inhibition, "scheme": scheme, "stimulus": stimulus, "measures": measures}
     problem = _problem_of(stored, Call.of(simulate, given | {"progress": progress}), records)
-    check_run_fits_in_memory(problem, trajectories=1)
+    size = check_run_fits_in_memory(problem, trajectories=1)
+    stop_if_dry_run(problem, Workload(1, 1, result_bytes=size))
     with Progress(problem.execution.progress) as bar, local_workers(bar.report) as workers:
         computed, mismatch = _best_attempt(problem, stored, workers, bar)
     manifest = with_provenance(Manifest.from_problem(problem, "run"), [workers.environment], computed.shapes)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.gates import no_inhibition
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import (
     Call,
     DType,
@@ -96,11 +97,13 @@ def sweep(
                         events={"three": "final_wavenumber == 3"})
     """
     problem = Problem.from_call(Call.of(sweep, locals()))
+    sizes = problem.design.stopping_rule.members
+    stop_if_dry_run(problem, Workload(problem.grid.size * sizes[0], problem.grid.size * sizes[-1]))
     with open_runner(problem) as runner:
         runner.bar.most = (~runner.table.known).sum()
         # Bring the cells to each sample size in turn, leaving behind those that may stop.
         cells, reached = np.arange(problem.grid.size), 0
-        for size in problem.design.stopping_rule.members:
+        for size in sizes:
             cells = runner.table.cells_needing_more(cells, reached) if reached else cells
             runner.compute(cells, range(reached, size))
             reached = size

@@ -21,6 +21,7 @@ from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, StatefulGate
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED, Call, StimulusFunction
 from jaxfield.problem.inhibition import as_gate
@@ -44,6 +45,8 @@ _NO_PART_OF_A_FIT = (
     "ceiling",
     "event_definitions",
 )
+# In member-runs, for each member.
+_COST_OF_A_GRADIENT = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -182,6 +185,9 @@ def calibrate(
     check_members = whole_number("check_members", check_members, at_least=2)
     optimizer, fresh_noise = check_optimizer(optimizer, iterations), switch("fresh_noise", fresh_noise)
     fresh_seed = (problem.config.seed + 1) % 2**63
+
+    gradients = _COST_OF_A_GRADIENT * problem.design.members
+    stop_if_dry_run(problem, Workload(check_members + gradients, check_members + iterations * gradients))
 
     record = {"iterations": iterations, "fresh_noise": int(fresh_noise)}
     checkpoint = None

@@ -58,7 +58,11 @@ def command(flags: Mapping[str, Flag]) -> Callable[[Command], Command]:
             with _report_errors():
                 from jaxfield.cli.arguments import Options
 
-                function(Options.read(flags, values))
+                options = Options.read(flags, values)
+                if options.is_dry_run:
+                    _dry_run(function, options)
+                else:
+                    function(options)
 
         # Typer learns a command's flags from its signature.
         invoke.__dict__["__signature__"] = inspect.Signature([_parameter(flag) for flag in flags.values()])
@@ -69,6 +73,16 @@ def command(flags: Mapping[str, Flag]) -> Callable[[Command], Command]:
         return function
 
     return register
+
+
+def _dry_run(function: Command, options: "Options") -> None:
+    """Take the command up to where it would compute, and print its plan."""
+    from jaxfield.cli.reports import plan_report
+    from jaxfield.engine.compiling import without_disk_cache
+    from jaxfield.planning import plan_of
+
+    with without_disk_cache():
+        print(plan_report(plan_of(lambda: function(options)), options.out))
 
 
 def _parameter(flag: Flag) -> inspect.Parameter:

@@ -16,13 +16,13 @@ from jaxfield.cli.values import GATES, file_and_name, literal, names, parse_tabl
 from jaxfield.errors import InputError
 from jaxfield.readers.text import read_text
 from jaxfield.results.labels import index_of
-from jaxfield.validation import as_path, short_repr, suggestion
+from jaxfield.validation import as_path, short_repr, suggestion, switch
 
 _MOST_STUDY_BYTES = 10**7
 # Either of these on the command line replaces the other in a study.
 _ALTERNATIVES = {"delta", "bound"}
 # These say where and how a command runs, and never change its result.
-_WITHOUT_EFFECT = ("out", "overwrite", "progress")
+_WITHOUT_EFFECT = ("out", "overwrite", "progress", "dry_run")
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,11 @@ class Options:
     def out(self) -> Path | None:
         """The path of --out, if it was given."""
         return as_path("out", self.given["out"]) if "out" in self.given else None
+
+    @property
+    def is_dry_run(self) -> bool:
+        """Whether --dry-run was given."""
+        return switch("dry_run", self.given.get("dry_run", False))
 
     @property
     def reads_a_file(self) -> bool:

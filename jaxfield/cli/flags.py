@@ -310,6 +310,11 @@ _FOLDER = _group(
     Flag("out", PATH, "FOLDER", "Save here as it goes. The same command resumes."),
     Flag("insist", SWITCH, "", "Go on in --out even if your functions can't be shown unchanged.", "insist_"),
 )
+_DRY_RUN = _group(
+    "Saving",
+    Flag("dry_run", SWITCH, "", "Only say what would be computed, and what that would take."),
+    target="command",
+)
 _AT = _group(
     None, Flag("at", TEXT_TABLE, "NAME=X", "Choose this value of an axis. Repeatable."), target="command"
 )
@@ -322,6 +327,7 @@ RUN = _combine(
     _MODEL,
     _ENSEMBLE,
     _RESULT_FILE,
+    _DRY_RUN,
     _group(
         "The ensemble",
         Flag(
@@ -352,6 +358,7 @@ SWEEP = _combine(
     _GRID,
     _INDEPENDENT,
     _FOLDER,
+    _DRY_RUN,
     FIELD,
     _OUTCOMES,
     _NUMERICS,
@@ -373,7 +380,18 @@ _SEARCH = _group(
     Flag("members", WHOLE_NUMBER, "N", "The most at one value. [default: 256]"),
 )
 BOUNDARY = _combine(
-    _STUDY, _SEARCH, COUPLER, _MODEL, _ENSEMBLE, _GRID, _FOLDER, FIELD, _OUTCOMES, _NUMERICS, _BATCHES
+    _STUDY,
+    _SEARCH,
+    COUPLER,
+    _MODEL,
+    _ENSEMBLE,
+    _GRID,
+    _FOLDER,
+    _DRY_RUN,
+    FIELD,
+    _OUTCOMES,
+    _NUMERICS,
+    _BATCHES,
 )
 
 _RARE_EVENT = _group(
@@ -388,7 +406,18 @@ _RARE_EVENT = _group(
     Flag("trajectories", WHOLE_NUMBER, "N", "Keep so many that had the event. [default: 0]"),
 )
 RARE = _combine(
-    _STUDY, _RARE_EVENT, COUPLER, _MODEL, _ENSEMBLE, _GRID, _INDEPENDENT, _FOLDER, FIELD, _OUTCOMES, _NUMERICS
+    _STUDY,
+    _RARE_EVENT,
+    COUPLER,
+    _MODEL,
+    _ENSEMBLE,
+    _GRID,
+    _INDEPENDENT,
+    _FOLDER,
+    _DRY_RUN,
+    FIELD,
+    _OUTCOMES,
+    _NUMERICS,
 )
 
 _FIT = _group(
@@ -416,7 +445,7 @@ _FIT = _group(
         "Those that stay positive, or none. [default: those that start so]",
     ),
 )
-CALIBRATE = _combine(_STUDY, _FIT, COUPLER, _MODEL, _ENSEMBLE, _RESULT_FILE, FIELD, _NUMERICS)
+CALIBRATE = _combine(_STUDY, _FIT, COUPLER, _MODEL, _ENSEMBLE, _RESULT_FILE, _DRY_RUN, FIELD, _NUMERICS)
 
 COMPARE = _combine(
     _positional(
@@ -449,7 +478,7 @@ _MEMBER = _group(
     Flag("stimulus", CODE, "FILE.py:NAME", "Your stimulus, likewise."),
     Flag("scheme", NAME_OR_CODE, "FILE.py:NAME", "Your scheme, likewise."),
 )
-REPLAY = _combine(_SOURCE, _AT, _MEMBER, _MEASURE, _RESULT_FILE, _PROGRESS)
+REPLAY = _combine(_SOURCE, _AT, _MEMBER, _MEASURE, _RESULT_FILE, _DRY_RUN, _PROGRESS)
 
 CLASSIFY = _combine(_SOURCE, _EVENT, _CUTOFFS, _RESULT_FILE)
 

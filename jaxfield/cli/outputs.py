@@ -47,7 +47,8 @@ def result_file(options: Options) -> Iterator[Callable[[xr.Dataset], None]]:
     existed = _has_content(path)
     if existed and not overwrite and not _is_from_the_same_command(path, options):
         raise InputError(f"{path} holds other results. Choose another --out, or add --overwrite.")
-    check_writable(path.parent)
+    if not options.is_dry_run:
+        check_writable(path.parent)
 
     def save(result: xr.Dataset) -> None:
         if not overwrite and _has_content(path) and not _holds_the_same_data(path, result):

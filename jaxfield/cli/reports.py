@@ -6,6 +6,7 @@ import platform
 from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Decimal, localcontext
 from importlib import metadata
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -13,15 +14,18 @@ import xarray as xr
 
 import jaxfield as jf
 from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
+from jaxfield.engine.progress import format_duration
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
+from jaxfield.planning import Plan
 from jaxfield.results.kinds import describe_cutoffs, rare_variable
 from jaxfield.results.labels import has_a_network, leading_probability
 from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice
 
 _MOST_ROWS, _WIDEST_LINE, _MOST_DIGITS = 200, 132, 15
+_MOST_LISTED = 40
 _ORDER_OF_SITES = "Entropy, order and P(pattern) depend on the order of the sites. Synchrony does not."
 _ABOUT_BRACKETS = "The brackets hold 95 % intervals."
 # An array of text, with the shape of a result's cells.
@@ -118,6 +122,30 @@ def survival_report(shares: xr.Dataset) -> str:
         moment = shares.isel(time=quarter * (shares.sizes["time"] - 1) // 4)
         columns[f"by {moment['time'].item():.4g} s"] = _interval_column(moment, "share", 2)
     return _join_parts(_heading(shares), _format_rows(shares["share"].isel(time=0), columns))
+
+
+def plan_report(plan: Plan, out: Path | None) -> str:
+    """List what a dry run found: the values, the steps, the work, and what it would take."""
+    problem, workload = plan.problem, plan.workload
+    config, grid = problem.config, problem.grid
+    lines = {"scheme": f"{config.scheme}, {config.duration:g} s, seed {config.seed}, {config.dtype}"}
+    lines["field"] = _format_list_of_values([field.name for field in grid.fields])
+    for name, values in grid.values.items():
+        lines[name] = _format_list_of_values([_format_value(x) for x in dict.fromkeys(values)])
+    for gate, steps in plan.steps.items():
+        lines[f"step of {gate}"] = _format_range(*(f"{step:.4g}" for step in steps)) + " s"
+    if grid.size > 1:
+        lines["cells"] = f"{grid.size:,}" + (" to choose from" if problem.design.chooses_cells else "")
+    lines["member-runs"] = _format_range(f"{workload.least:,.0f}", f"{workload.most:,.0f}")
+    if plan.stored:
+        lines["member-runs"] += f", beside {plan.stored:,} that are in {out}"
+    lines["memory"] = f"about {_format_bytes(plan.memory_bytes)}, of {_format_bytes(host_memory())}"
+    lines["disk"] = f"about {_format_bytes(plan.disk_bytes)}" + ("" if out else ", if you add --out")
+    lines["time"] = f"about {_format_range(*map(format_duration, plan.seconds))} on {plan.device}"
+    if problem.execution.client:
+        lines["time"] += ", without the cluster"
+    listed = (f"{title:<23} {text}" for title, text in lines.items())
+    return "\n".join([*listed, "", "This was a dry run, and nothing was written."])
 
 
 def field_report(fields: list[jf.Field]) -> str:
@@ -241,6 +269,20 @@ def _value_column(variable: xr.DataArray) -> Column:
 
 def _format_value(value: str | float) -> str:
     return value if isinstance(value, str) else f"{value:.7g}"
+
+
+def _format_list_of_values(texts: list[str]) -> str:
+    if len(texts) <= _MOST_LISTED:
+        return ", ".join(texts)
+    return f"{', '.join(texts[:3])}, …, {', '.join(texts[-2:])} ({len(texts):,} values)"
+
+
+def _format_range(low: str, high: str) -> str:
+    return low if low == high else f"{low} to {high}"
+
+
+def _format_bytes(size: float) -> str:
+    return f"{size / 1e9:,.1f} GB" if size >= 1e9 else f"{size / 1e6:,.1f} MB"
 
 
 # Layouts.

@@ -41,6 +41,17 @@ def cache_folder() -> Path | None:
     return None
 
 
+@contextmanager
+def without_disk_cache() -> Iterator[None]:
+    """Keep no program on disk within this block."""
+    earlier = os.environ.get(VARIABLE, "")
+    os.environ[VARIABLE] = "off"
+    try:
+        yield
+    finally:
+        os.environ[VARIABLE] = earlier
+
+
 @cache
 def _processor_id() -> str:
     """Return a short hash of this CPU's instruction set.

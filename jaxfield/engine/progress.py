@@ -63,16 +63,19 @@ class Progress:
         left = (max(self.most, self._expected) - self._done) * elapsed / (self._done - done_then)
         may_stop_early = self.most > self._expected
         self._bar.set_postfix_str(
-            f"up to {_format_duration(left)} in all" if may_stop_early else "", refresh=False
+            f"up to {format_duration(left)} in all" if may_stop_early else "", refresh=False
         )
         if self._owes_a_line and left > _SECONDS_WORTH_A_LINE:
             self._owes_a_line = False
             print(
-                f"Expect {'up to' if may_stop_early else 'about'} {_format_duration(left)} more.",
+                f"Expect {'up to' if may_stop_early else 'about'} {format_duration(left)} more.",
                 file=sys.stderr,
                 flush=True,
             )
 
 
-def _format_duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
+    """Return a time that is still to come, rounded up, in the unit that suits it."""
+    if seconds < 60:
+        return f"{math.ceil(seconds)} s"
     return f"{math.ceil(seconds / 60)} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"

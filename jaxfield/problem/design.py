@@ -45,6 +45,11 @@ class Design:
         """The number of different first states that `start` may give."""
         return self.members
 
+    @property
+    def member_runs_of_a_sample(self) -> int:
+        """How many members are simulated for one sample."""
+        return 1
+
     def needs_more(self, successes: NDArray, trials: int) -> NDArray[np.bool_]:
         """Whether each cell should go on, given its count of each event as (event, cell)."""
         return np.zeros(successes.shape[1:], bool)
@@ -136,6 +141,10 @@ class Particles(Design):
     def start_rows(self) -> int:
         """All members share their start, because they take each other's places."""
         return 1
+
+    @property
+    def member_runs_of_a_sample(self) -> int:
+        return self.population_size * self.routes
 
     def to_stored(self) -> dict[str, Any]:
         return {key: getattr(self, name) for name, key in _KEYS_OF_PARTICLES.items()}

@@ -12,9 +12,10 @@ from jaxfield.engine.batching import member_values
 from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.errors import InputError, ResultWarning, warn
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES, TimeGrid
-from jaxfield.rare_events.estimates import population_looks
+from jaxfield.rare_events.estimates import FIRST_LOOK, population_looks
 from jaxfield.rare_events.populations import PopulationTask
 from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_synchronised_patterns, warn_of_tail
 from jaxfield.rare_events.spec import RareEventSpec
@@ -24,6 +25,8 @@ from jaxfield.running import Runner, open_runner
 
 # What the progress bar expects, since the number of pilots isn't known until they have run.
 _TYPICAL_PILOTS = 5
+# Beside a sweep's member, since a particle is measured throughout its run.
+_COST_OF_A_PARTICLE = 1.0
 # A GPU needs several populations in a batch to be busy.
 _SITES_IN_A_GPU_BATCH, _MOST_POPULATIONS_IN_A_BATCH = 2**20, 8
 _BYTES_OF_A_COMPLEX_NUMBER = 16.0
@@ -37,6 +40,9 @@ def estimate_rare_event(problem: Problem, spec: RareEventSpec, trajectories: int
             "trajectories needs fields of one shape, and these have several. Ask for each in turn."
         )
     _check_populations_fit_in_memory(problem, spec.members, trajectories)
+    each = problem.grid.size * problem.design.member_runs_of_a_sample
+    least, most = (each * (_TYPICAL_PILOTS + count) for count in (FIRST_LOOK, problem.design.members))
+    stop_if_dry_run(problem, Workload(least, most, _COST_OF_A_PARTICLE))
     with open_runner(problem) as runner:
         estimator = _Estimator(runner, spec)
         estimator.run_until_all_cells_stop()
@@ -91,7 +97,7 @@ class _Estimator:
     def run_until_all_cells_stop(self) -> None:
         """Bring the cells to each look in turn, leaving behind those that the stopping rule has stopped."""
         runner, table = self._runner, self._runner.table
-        runner.bar.most = (~table.known).sum() * self._spec.members * len(self._spec.routes)
+        runner.bar.most = (~table.known).sum() * table.design.member_runs_of_a_sample
         for look in population_looks(table.design.members):
             lacking = np.flatnonzero(~table.known[:, :look].all(-1)).tolist()
             cells = [cell for cell in lacking if decide_cell(table, cell).status == "unfinished"]
