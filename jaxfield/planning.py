@@ -151,9 +151,7 @@ def _time_gate(problem: Problem, gate: int, workers: Workers) -> tuple[float, fl
     if work.max() > _MOST_WORK_TO_TIME:
         config = replace(problem.config, duration=problem.config.duration * _MOST_WORK_TO_TIME / work.max())
         # A saved state may fit only the steps of the whole run.
-        problem = replace(
-            problem.with_stepping(config=replace(problem.config, duration=duration)), start=None
-        )
+        problem = replace(problem, start=None).with_stepping(config=config)
     members = problem.design.members * problem.design.member_runs_of_a_sample
     shape = Batcher(problem, workers.platform, workers.devices).shape(cells, members)
     tile = Tile(cells[: shape.cells], range(min(shape.members, members)), shape)
