@@ -13,11 +13,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxfield.errors import InputError
+from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.conditions import Condition, Numbers, Truth
 from jaxfield.problem.config import Config
-from jaxfield.problem.exact_values import ExactDataArray, ExactValues
+from jaxfield.problem.exact_values import ComputedValues, ExactValues, as_data_array
 from jaxfield.validation import identifier, short_repr, suggestion
 
 BUILT_IN_EVENTS = {
@@ -48,6 +48,7 @@ class Vocabulary:
 
     @classmethod
     def of(cls, config: Config, variables: Iterable[str], parameters: Iterable[str]) -> "Vocabulary":
+        """The vocabulary of a result that has these settings, members' variables and parameters."""
         cutoffs = {"entropy_cutoff": config.entropy_cutoff, "ceiling": config.ceiling}
         return cls(tuple(variables), tuple(parameters), cutoffs)
 
@@ -85,15 +86,32 @@ class FunctionEvent:
     definition = None
 
     def truth(self, numbers: Numbers, flags: Mapping[str, Truth], present: NDArray[np.bool_]) -> Truth:
+        """Judge the members that are `present`. One that read NaN and got False is left undecided."""
         members = _MemberValues({**numbers, **{name: truth.holds for name, truth in flags.items()}}, present)
         holds = np.zeros(present.shape, bool)
         if present.any():
             holds[present] = self._call(members, int(present.sum()))
-        self.reads.update(members.read & flags.keys())
+            self._warn_of_times_read_as_nan(members, holds[present])
+        self.reads.update(name for name in flags if {name, f"is_{name}"} & members.read)
         read_nan = np.zeros(present.shape, bool)
         for name in members.read - {*TIMES, *flags}:
             read_nan |= np.isnan(numbers[name])
         return Truth(holds, ~holds & ~read_nan)
+
+    def _warn_of_times_read_as_nan(self, members: "_MemberValues", holds: NDArray[np.bool_]) -> None:
+        """Warn if the function copied a time that never came to a plain array, where it isn't late.
+
+        Only then does its answer depend on whether such a time is stored as NaN or as infinity.
+        """
+        other = members.with_never_as_infinity()
+        if other is not None and (self._call(other, len(holds)) != holds).any():
+            warn(
+                f"The event {self.name!r} copies a time that never came to a plain array, as np.asarray, "
+                "where and astype do. There it is NaN, which fails every comparison, and is no longer later "
+                "than any other time. Say what it should count as, with m['formed_at'].fillna(np.inf) or "
+                "m['formed_at'].isnull().",
+                ResultWarning,
+            )
 
     def _call(self, members: "_MemberValues", count: int) -> NDArray[np.bool_]:
         try:
@@ -158,10 +176,20 @@ class _MemberValues(Mapping[str, xr.DataArray]):
             raise InputError(f"reads the unknown name {name!r}. {suggestion(name, self._values)}")
         self.read.add(name)
         values = np.broadcast_to(self._values[name], self._present.shape)[self._present]
-        kind = ExactDataArray if isinstance(self._values[name], ExactValues) else xr.DataArray
-        return kind(values, dims="member", name=name)
+        if isinstance(self._values[name], ExactValues):
+            values = values.view(type(self._values[name]))
+        return as_data_array(values, "member", name)
 
     __getattr__ = __getitem__
+
+    def with_never_as_infinity(self) -> "_MemberValues | None":
+        """The same values, with infinity for each time that never came, or None if no such time was read."""
+        changed = {}
+        for name in self.read:
+            times = self._values[name]
+            if isinstance(times, ExactValues) and (np.isnan(times) & self._present).any():
+                changed[name] = times.never_as_infinity().view(ComputedValues)
+        return _MemberValues({**self._values, **changed}, self._present) if changed else None
 
     def __contains__(self, name: object) -> bool:
         return name in self._values
@@ -232,10 +260,14 @@ class EventSet:
             holds, fails = event.truth(numbers, flags, present)
             flags[event.name] = Truth(holds & present, fails & present)
             flags["patterned"] = flags["pattern"]
+            if f"is_{event.name}" in numbers:
+                # A later event may read these stored flags, which are outdated if this one was redefined.
+                numbers[f"is_{event.name}"] = flags[event.name].holds
         return {event.name: flags[event.name] for event in self.events}
 
 
 def _parse_event(name: object, definition: object, numbers: Collection[str], flags: Collection[str]) -> Event:
+    """Check one event, which may compare the names in `numbers` and use the earlier events in `flags`."""
     if isinstance(definition, RecordedEvent):
         return definition
     name = identifier("An event's name", name)
