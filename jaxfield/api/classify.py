@@ -48,8 +48,8 @@ def classify(
         config = replace(config, dwell=None)
         result = result.drop_vars(["formed_at", "lost_at", "final_dwell"], errors="ignore")
         warn(
-            "formed_at and lost_at were found with another entropy_cutoff, and are left out. They need a "
-            "new run.",
+            "formed_at and lost_at were found with another entropy_cutoff, and are left out. "
+            "They need a new run.",
             ResultWarning,
         )
     result = replace(before, config=config).attach(result)
@@ -91,10 +91,16 @@ def _events_still_valid(
                 changed.add(name)
         elif isinstance(event, str):
             valid[name] = event
-            if changed & set(re.findall(r"\w+", event)):
+            if changed & _names_in(event):
                 changed.add(name)
         elif event is None or has_new_cutoffs or (changed if event.reads is None else changed & event.reads):
             changed.add(name)
         else:
             valid[name] = event
     return valid
+
+
+def _names_in(text: str) -> set[str]:
+    """The names in an event's text. Reading the flags is_NAME counts as reading the event NAME."""
+    words = set(re.findall(r"\w+", text))
+    return words | {word.removeprefix("is_") for word in words}

@@ -56,11 +56,13 @@ def compare(a: xr.Dataset, b: xr.Dataset) -> xr.Dataset:
 
 
 def _warn_of_unlike_judging(a: Manifest, b: Manifest) -> None:
-    settings = ("entropy_cutoff", "ceiling", "entropy_options")
+    """Warn if a probability of the same name means one thing in a and another in b."""
+    settings = ["entropy_cutoff", "ceiling", "entropy_options"]
+    shared_texts = [text for name, text in a.events.items() if text and name in b.events]
+    if any("formed_at" in text or "lost_at" in text for text in shared_texts):
+        settings.append("dwell")
     unlike = [name for name in settings if getattr(a.config, name) != getattr(b.config, name)]
-    unlike += [
-        f"the event {name!r}" for name in a.events if a.events[name] != b.events.get(name, a.events[name])
-    ]
+    unlike += [f"the event {name!r}" for name, text in a.events.items() if b.events.get(name, text) != text]
     if unlike:
         warn(
             f"a and b differ in {' and '.join(unlike)}, so they aren't judged alike. See classify.",

@@ -37,6 +37,12 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
 
     The template is an empty array over all the axes of either result, and then over the members of either.
     """
+    for name, result in (("a", a), ("b", b)):
+        if len(np.unique(result["member"])) < result.sizes["member"]:
+            raise InputError(
+                f"{name} has a member more than once, so its members aren't independent and the intervals "
+                "would be too narrow. Select each member once."
+            )
     for dim in cell_dims(a):
         if dim in cell_dims(b):
             a, b = _at_common_values(a, b, dim)
@@ -53,6 +59,7 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
 
 
 def _at_common_values(a: xr.Dataset, b: xr.Dataset, dim: str) -> tuple[xr.Dataset, xr.Dataset]:
+    """Both results at the values that they share along `dim`, in a's order."""
     index_in_b = {text: index for index, text in enumerate(_labels(b[dim]).tolist())}
     common = {index: text for index, text in enumerate(_labels(a[dim]).tolist()) if text in index_in_b}
     if not common:
@@ -115,6 +122,7 @@ def distinguishing_values(result: xr.Dataset, other: xr.Dataset) -> str:
 
 
 def _fixed_values(result: xr.Dataset) -> dict[str, str]:
+    """The settings and parameters that are the same in all of a result's cells, as text."""
     manifest = Manifest.of(result)
     values: dict[str, str | float | None] = {"inhibition": manifest.inhibition}
     values |= {name: getattr(manifest.config, name) for name in ("scheme", "duration", "dt", "dtype", "seed")}
@@ -142,6 +150,7 @@ class Side(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset, template: xr.DataArray) -> "Side":
+        """The members of `result`, repeated along any of the template's axes that it lacks."""
         manifest, (members, truths) = Manifest.of(result), judge_members(result)
 
         def spread(values: NDArray, missing: object) -> NDArray:

@@ -29,6 +29,14 @@ def with_times(times, dtype):
         ("formed_at <= 0.022", lambda m: m["formed_at"] <= 0.022, [1, 1, 0, 0]),
         ("formed_at < 0.022", lambda m: m["formed_at"] < 0.022, [1, 0, 0, 0]),
         ("formed_at == 0.022", lambda m: m["formed_at"] == 0.022, [0, 1, 0, 0]),
+        ("formed_at > 0.05", lambda m: np.log10(m["formed_at"]) > -1.3, [0, 0, 1, 1]),
+        ("formed_at > 0.05", lambda m: abs(m["formed_at"].to_numpy()) > 0.05, [0, 0, 1, 1]),
+        ("formed_at <= 0.022", lambda m: 1000 * m["formed_at"] <= 22, [1, 1, 0, 0]),
+        ("formed_at == 0.051", lambda m: m["formed_at"] - 0.05 == 0.001, [0, 0, 1, 0]),
+        ("formed_at == 0.022", lambda m: m["formed_at"].isin([0.022, 0.5]), [0, 1, 0, 0]),
+        ("formed_at < 1e9", lambda m: m["formed_at"] - m["formed_at"] <= 0, [1, 1, 1, 0]),
+        ("formed_at < 1e9", lambda m: (1000 * m["formed_at"]).notnull(), [1, 1, 1, 0]),
+        ("formed_at > 1e9", lambda m: np.isnan(m["formed_at"] - 0.01), [0, 0, 0, 1]),
         ("formed_at > 1e9", lambda m: np.isnan(m["formed_at"]), [0, 0, 0, 1]),
         ("formed_at > 1e9", lambda m: m["formed_at"].isnull(), [0, 0, 0, 1]),
         ("formed_at < 1e9", lambda m: m["formed_at"].fillna(-1) > 0, [1, 1, 1, 0]),
@@ -42,6 +50,29 @@ def test_times_are_compared_alike_by_text_and_by_functions(text, function, expec
         judged = jf.classify(cell, events={"text": text, "function": function})
     assert_array_equal(judged["is_text"], expected)
     assert_array_equal(judged["is_function"], expected)
+
+
+def test_a_time_that_is_copied_to_a_plain_array_is_warned_of_and_the_advice_mends_it():
+    cell = with_times([0.01, 0.06, NEVER], "float32")
+    with pytest.warns(jf.ResultWarning, match="copies a time that never came"):
+        jf.classify(cell, events={"slow": lambda m: np.asarray(m["formed_at"]) > 0.05})
+    with no_warning("never came"):
+        judged = jf.classify(cell, events={"slow": lambda m: np.asarray(m.formed_at.fillna(np.inf)) > 0.05})
+    assert_array_equal(judged["is_slow"], [0, 1, 1])
+
+
+def test_an_event_that_reads_stored_flags_follows_their_new_definition():
+    judged = jf.classify(with_times([0.01, 0.06], "float32"), events={"a": "formed_at < 0.05"})
+    judged = jf.classify(judged, events={"text": "is_a == 1", "function": lambda m: m["is_a"] == 1})
+    with pytest.warns(jf.ResultWarning, match="events function can't be judged again"):
+        again = jf.classify(judged, events={"a": "formed_at > 0.05"})
+    assert_array_equal(again["is_text"], [0, 1])
+
+
+def test_a_member_that_is_selected_twice_is_refused_by_compare():
+    cell = with_times([0.01, 0.06], "float32")
+    with pytest.raises(jf.InputError, match="more than once"):
+        jf.compare(cell.isel(member=[0, 0, 1]), cell)
 
 
 def test_a_parameter_equals_the_decimal_that_it_stands_for():
