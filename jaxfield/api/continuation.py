@@ -3,6 +3,7 @@
 The aim is that a run which is continued equals one that was never broken off.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -71,7 +72,10 @@ def continued_problem(call: Call, start: xr.Dataset) -> Problem:
     factors: dict[str, Any] = {}
     if "field" not in call.arguments:
         call, factors = _inherit_field(call, earlier, earlier_field)
-    problem = Problem.from_call(call, defaults=_inherited_config(earlier), is_one_run=True)
+    defaults = _inherited_config(earlier)
+    problem = Problem.from_call(call, defaults=defaults, is_one_run=True)
+    if _inherits_a_useless_dwell(call, run, problem.config, earlier.config):
+        problem = Problem.from_call(call, defaults=replace(defaults, dwell=None), is_one_run=True)
     check_no_start_amplitude(problem.grid)
 
     config = replace(problem.config, dt=_continued_step(problem, earlier, earlier_field))
@@ -96,6 +100,13 @@ def _inherited_config(earlier: Manifest) -> Config:
     if earlier.rules.cartesian_is_explicit and config.scheme == "cartesian":
         return replace(config, scheme="cartesian-explicit")
     return config
+
+
+def _inherits_a_useless_dwell(call: Call, run: xr.Dataset, config: Config, earlier: Config) -> bool:
+    """Whether the earlier run's dwell would have to be counted afresh, in a run that is too short for it."""
+    if config.dwell is None or config.dwell in (call.get("dwell"), call.get("dwell_")):
+        return False
+    return config.dwell >= config.duration and not _can_go_on_timing(run, config, earlier)
 
 
 def _inherit_functions(call: Call, earlier: Manifest) -> Call:
@@ -157,11 +168,11 @@ def _open_gate_parameters(gate: Gate, call: Call, stored: set[str]) -> set[str]:
 
 
 def _bound_keywords(function: Callable[..., Any]) -> set[str]:
-    """The keywords to which `functools.partial` has given values."""
-    names: set[str] = set()
-    while isinstance(function, partial):
-        names, function = names | function.keywords.keys(), function.func
-    return names
+    """The keywords to which `functools.partial` has given values, even inside a wrapper such as `jax.jit`."""
+    function = inspect.unwrap(function, stop=lambda each: isinstance(each, partial))
+    if not isinstance(function, partial):
+        return set()
+    return set(function.keywords) | _bound_keywords(function.func)
 
 
 def _inherit_field(call: Call, earlier: Manifest, field: Field) -> tuple[Call, dict[str, Any]]:
@@ -183,8 +194,7 @@ def _inherit_field(call: Call, earlier: Manifest, field: Field) -> tuple[Call, d
         elif given_again and not earlier.rules.states_field_factors:
             warn(
                 f"start is from a release that didn't record {given_again[0]}, so it is applied to the "
-                "field as "
-                "start had it. If start was run with it too, leave it out here.",
+                "field as start had it. If start was run with it too, leave it out here.",
                 InputWarning,
             )
     return call.with_arguments(field=field), record
@@ -193,7 +203,7 @@ def _inherit_field(call: Call, earlier: Manifest, field: Field) -> tuple[Call, d
 def _continued_step(problem: Problem, earlier: Manifest, earlier_field: Field) -> float | None:
     """The `dt` of the continued run, which is the earlier run's very step wherever that can be kept."""
     config, gate = problem.config, problem.gates[0].kind
-    if config.dt not in (None, earlier.config.dt):
+    if config.dt is not None and config.dt not in _arguments_that_gave_the_step(earlier):
         return config.dt
     if config.scheme not in (earlier.config.scheme, _inherited_config(earlier).scheme):
         return config.dt
@@ -211,11 +221,26 @@ def _continued_step(problem: Problem, earlier: Manifest, earlier_field: Field) -
         return duration / count
     warn(
         f"duration={duration:g} is not a whole number of start's steps of {step:.6g} s, so this run takes "
-        "other "
-        f"steps than an unbroken one. To keep them, give duration={count * step:.12g}.",
+        f"other steps than an unbroken one. To keep them, give duration={count * step:.12g}.",
         InputWarning,
     )
     return earlier.config.dt or step
+
+
+def _arguments_that_gave_the_step(earlier: Manifest) -> set[float | None]:
+    """The `dt` of the earlier run, and of each run before it that took steps of the same length.
+
+    A `dt` is only the longest step. A continued run stores the step that it kept, which may be a little
+    shorter, so the `dt` that the user repeats may be found only in the first run.
+    """
+    arguments, steps_before = {earlier.config.dt}, 0
+    for attributes in earlier.earlier_runs:
+        run = Manifest.from_attrs(attributes)
+        assert run.steps is not None
+        if math.isclose(run.config.duration / (run.steps - steps_before), earlier.own_step):
+            arguments.add(run.config.dt)
+        steps_before = run.steps
+    return arguments
 
 
 def _member_numbers(run: xr.Dataset, earlier: Manifest) -> NDArray[np.int64]:
@@ -249,7 +274,7 @@ def _saved_start(run: xr.Dataset, problem: Problem, earlier: Manifest, earlier_f
     return Start(
         amplitude=amplitude,
         phase=phase,
-        escape_time=run["escape_time"].values,
+        escape_time=_as_decimals(run["escape_time"].values),
         memory=run["final_memory"].values if has_same_gate and "final_memory" in run else None,
         scheme_state=run["final_scheme_state"].values if has_same_state else None,
         history=_saved_history(run, problem, earlier_field),
@@ -294,15 +319,23 @@ def _saved_history(run: xr.Dataset, problem: Problem, earlier_field: Field) -> N
     return None
 
 
+def _as_decimals(times: NDArray) -> NDArray[np.float64]:
+    """Times in float64, as the decimals that they stand for. A cast would turn 0.022 into 0.0219999999."""
+    return times.astype(str).astype(np.float64)
+
+
+def _can_go_on_timing(run: xr.Dataset, config: Config, earlier: Config) -> bool:
+    """Whether the run has `formed_at` and `lost_at`, and found them as `config` would."""
+    settings = ("dwell", "entropy_cutoff", "entropy_options")
+    is_alike = all(getattr(config, name) == getattr(earlier, name) for name in settings)
+    return is_alike and all(name in run for name in ("formed_at", "lost_at", "entropy"))
+
+
 def _saved_dwell_times(run: xr.Dataset, config: Config, earlier: Config) -> NDArray | None:
     """What `formation_times` needs of the earlier run, if that looked for changes in the same way."""
     if config.dwell is None:
         return None
-    is_alike = all(
-        getattr(config, name) == getattr(earlier, name)
-        for name in ("dwell", "entropy_cutoff", "entropy_options")
-    )
-    if not is_alike or not all(name in run for name in ("formed_at", "lost_at", "entropy")):
+    if not _can_go_on_timing(run, config, earlier):
         warn(
             "start has no formed_at and lost_at for this dwell and cut-off, so they are counted from this "
             "run's own start. A pattern that was already there seems to form then.",
@@ -315,4 +348,5 @@ def _saved_dwell_times(run: xr.Dataset, config: Config, earlier: Config) -> NDAr
     else:
         # Format 2 has only the records to go by.
         lasted = time_on_one_side(np.ravel(run["time"]), entropy, config.entropy_cutoff)[:, -1]
-    return np.stack([run["formed_at"].values, run["lost_at"].values, entropy[:, -1], lasted], axis=-1)
+    formed_at, lost_at = _as_decimals(run["formed_at"].values), _as_decimals(run["lost_at"].values)
+    return np.stack([formed_at, lost_at, entropy[:, -1], _as_decimals(lasted)], axis=-1)

@@ -9,11 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from jaxfield.engine.machine import check_memory
-from jaxfield.errors import (
-    InputError,
-    ResultWarning,
-    warn,
-)
+from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.grid import listed
 from jaxfield.problem.rules import FORMAT_VERSION
@@ -66,7 +62,7 @@ def survival(
     happened_at = np.where(members.present, members.numbers[variable], np.nan)
     seen_until = np.fmin(members.numbers["escape_time"] - dwell, last_visible)
     censored_at = np.where(members.present & np.isnan(happened_at), seen_until, np.nan)
-    time = _times(times, first, duration, last_visible + slack)
+    time = _times(times, first, duration, last_visible, slack)
     check_memory(
         64.0 * time.size * members.present[..., 0].size, f"{time.size:,} times", "Give fewer times or cells."
     )
@@ -98,12 +94,15 @@ def survival(
     return add_descriptions(manifest.attach(xr.Dataset(variables, coordinates | {"time": time})))
 
 
-def _times(times: object, first: float, duration: float, last: float) -> NDArray:
-    """The argument `times`, checked and sorted, or else each hundredth of the run up to `last`."""
+def _times(times: object, first: float, duration: float, last: float, slack: float) -> NDArray:
+    """The argument `times`, checked and sorted, or else each hundredth of the run up to `last`.
+
+    A continued run that is shorter than its dwell sees nothing of its own time, and gets `last` alone.
+    """
     if times is not None:
         return np.unique([number("times", time, at_least=0) for time in listed("times", times)])
     time = first + duration * np.arange(JUDGED_TIMES + 1) / JUDGED_TIMES
-    return time[time <= last]
+    return time[time <= last + slack] if first <= last + slack else np.array([last])
 
 
 def _counts_by(time: NDArray, moments: NDArray) -> NDArray:
@@ -114,6 +113,6 @@ def _counts_by(time: NDArray, moments: NDArray) -> NDArray:
 
 
 def _median(moments: NDArray, trials: NDArray) -> NDArray:
-    """The time by which half of the members have theirs."""
+    """The time by which half of each cell's `trials` members have had their moment, or NaN."""
     middle = np.maximum((trials + 1) // 2 - 1, 0)
     return np.take_along_axis(np.sort(moments, axis=-1), middle[..., None], axis=-1)[..., 0]

@@ -10,7 +10,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfield as jf
+from jaxfield.api.continuation import continued_problem
 from jaxfield.measures.outcomes import formation_times, time_on_one_side
+from jaxfield.problem.call import Call
 from tests.compatibility import release_0_2
 from tests.helpers import RUN, no_warning, state_of
 
@@ -43,6 +45,14 @@ def test_a_duration_that_breaks_the_step_is_pointed_out_with_one_that_does_not()
     first = jf.simulate(**RING)
     with pytest.warns(jf.InputWarning, match="give duration=0.021"):
         assert jf.simulate(start=first, duration=0.0207)["time"][-1] == pytest.approx(0.1207)
+
+
+def test_a_dt_that_every_run_repeats_keeps_the_first_runs_step():
+    # This dt gives 100 steps of 1 ms in 0.1 s, but by itself only 199 in 0.2 s.
+    run = jf.simulate(**RING, dt=1.009e-3)
+    for _ in range(2):
+        run = jf.simulate(start=run, duration=0.2, dt=1.009e-3)
+    assert run.attrs["steps"] == 500
 
 
 def test_a_factor_that_is_given_again_is_applied_once(tmp_path):
@@ -108,6 +118,26 @@ def test_a_dwell_that_the_earlier_run_lacked_is_pointed_out():
 
 
 @pytest.mark.slow
+def test_a_run_that_is_shorter_than_the_dwell_that_it_inherits():
+    first = jf.simulate(**RING, dwell=0.06)
+    shares = jf.survival(jf.simulate(start=first, duration=0.05))
+    assert_allclose(shares["time"], [0.09])
+    assert "formed_at" not in jf.simulate(start=first, duration=0.05, entropy_cutoff=0.3)
+
+
+def test_a_value_bound_inside_a_wrapper_wins_too():
+    def smooth(amplitude, width):
+        return jax.nn.sigmoid(amplitude / width)
+
+    first = jf.simulate(**RUN).assign_attrs(inhibition="smooth").rename(threshold="width")
+
+    def inherited(gate):
+        return continued_problem(Call.of(jf.simulate, {"inhibition": gate}), first).grid.values
+
+    assert inherited(jax.jit(smooth))["width"] == (5,)
+    assert "width" not in inherited(jax.jit(partial(smooth, width=7)))
+
+
 def test_integers_and_random_keys_in_a_gates_memory_go_on_exactly(tmp_path):
     def flicker(amplitude, memory, dt):
         key, used = jax.random.split(memory["key"])
