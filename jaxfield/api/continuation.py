@@ -66,6 +66,12 @@ def continued_problem(call: Call, start: xr.Dataset) -> Problem:
     earlier = Manifest.of(run)
     assert earlier.field and earlier.steps and earlier.start_time is not None
     earlier_field = Field.from_json(earlier.field)
+    if earlier.config.independent_cells:
+        warn(
+            "start is a replay from a cell with noise of its own, and this run goes on with other noise. To "
+            "follow that member further, replay it from a longer sweep.",
+            InputWarning,
+        )
 
     call = call.with_arguments(start=None, members=call.arguments.get("members", run.sizes["member"]))
     call = _inherit_parameters(_inherit_functions(call, earlier), run, earlier)

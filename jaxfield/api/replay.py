@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,18 +16,20 @@ from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.errors import AccuracyWarning, InputError, warn
+from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import Call, Measures, PathLike, StimulusFunction
 from jaxfield.problem.events import EventSet
 from jaxfield.problem.grid import cell_keys, label
 from jaxfield.problem.inhibition import Inhibition, as_gate, gate_name
-from jaxfield.problem.problem import Problem
+from jaxfield.problem.problem import Problem, factors_on_the_field
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.problem.user_scheme import keywords_of_scheme
 from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import (
     cell_dims,
+    field_definitions,
     fields_of,
     gate_names,
     index_of,
@@ -101,7 +104,8 @@ def replay(
     with Progress(problem.execution.progress) as bar, local_workers(bar.report) as workers:
         computed, mismatch = _best_attempt(problem, stored, workers, bar)
     manifest = with_provenance(Manifest.from_problem(problem, "run"), [workers.environment], computed.shapes)
-    manifest = replace(manifest, matched=int(mismatch <= 1))
+    config = replace(manifest.config, independent_cells=Manifest.of(stored).config.independent_cells)
+    manifest = replace(manifest, config=config, matched=int(mismatch <= 1))
     run = build_run(problem, manifest, stored["member"].values[None], computed.arrays, computed.trajectories)
     if not manifest.matched:
         _warn_of_mismatch(stored, run)
@@ -171,10 +175,19 @@ def _problem_of(stored: xr.Dataset, call: Call, records: int | None) -> Problem:
     config = replace(manifest.config, independent_cells=False)
     problem = Problem.from_call(call, defaults=config, is_one_run=True).under(manifest.rules)
     event_set = EventSet.parse_available(manifest.events, problem.event_set.vocabulary)
-    return replace(problem, event_set=event_set).with_stepping(
+    return replace(problem, event_set=event_set, field_factors=_stored_factors(stored)).with_stepping(
         meets_records=manifest.kind == "run",
         kept_records=config.with_arguments({"records": records}).records,
     )
+
+
+def _stored_factors(stored: xr.Dataset) -> dict[str, Any]:
+    """The factors that are in the cell's field, so that a run which goes on doesn't apply them twice."""
+    manifest = Manifest.of(stored)
+    if manifest.kind == "run":
+        return dict(manifest.field_factors)
+    changes = {name: stored[key].item() for key, name in manifest.field_parameters.items()}
+    return factors_on_the_field(Field.from_json(field_definitions(stored).item()), changes)
 
 
 def _stored_gate(stored: xr.Dataset, inhibition: object) -> Gate:

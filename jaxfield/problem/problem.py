@@ -113,7 +113,8 @@ class Problem:
         grid = _make_grid(sent, fields, gates)
         field_factors = {}
         if is_one_run:
-            grid, field_factors = _single_cell(grid), _factors_on_the_field(grid)
+            changes = {name: grid.values[key][0] for key, name in grid.field_parameters.items()}
+            grid, field_factors = _single_cell(grid), factors_on_the_field(fields[0], changes)
         shapes = shapes_of(grid)
         gates = [gate.traced(shapes, config.dtype) for gate in gates]
 
@@ -291,11 +292,9 @@ def _single_cell(grid: Grid) -> Grid:
     return Grid(grid.variants, grid.gates, values, (), {})
 
 
-def _factors_on_the_field(grid: Grid) -> dict[str, Any]:
-    """`Problem.field_factors`, for a grid of one cell."""
-    changes: dict[str, Any] = {name: grid.values[key][0] for key, name in grid.field_parameters.items()}
-    field = grid.fields[0]
-    before = asdict(field.pair) | {"detuning": additions_of(field).hertz.tolist()} | changes
+def factors_on_the_field(field: Field, changes: Mapping[str, Any]) -> dict[str, Any]:
+    """`Problem.field_factors`, for a run of `field.replace(**changes)`."""
+    before = {**asdict(field.pair), "detuning": additions_of(field).hertz.tolist(), **changes}
     record = {}
     for group, (factors, targets) in RELATIVE_PARAMETERS.items():
         if given := {name: changes[name] for name in factors if name in changes}:

@@ -184,7 +184,7 @@ def gate_names(result: xr.Dataset) -> xr.DataArray:
     return xr.DataArray(Manifest.of(result).inhibition)
 
 
-def _field_definitions(result: xr.Dataset) -> xr.Variable:
+def field_definitions(result: xr.Dataset) -> xr.Variable:
     """The JSON of each field before its parameters are put in. A comparison of two fields has none."""
     if "field_definition" in result.coords:
         return result["field_definition"].variable
@@ -197,7 +197,7 @@ def cell_fields(result: xr.Dataset) -> xr.DataArray:
     parameters = {
         key: name for key, name in Manifest.of(result).field_parameters.items() if key in result.coords
     }
-    definitions = _field_definitions(result)
+    definitions = field_definitions(result)
     fields = np.array([Field.from_json(text) for text in definitions.values.ravel().tolist()], object)
     columns = [xr.DataArray(fields.reshape(definitions.shape), dims=definitions.dims)]
     columns += [xr.DataArray(result[key].values, dims=result[key].dims) for key in parameters]
@@ -218,7 +218,7 @@ def networks_among(result: xr.Dataset) -> xr.Variable:
     """Whether each of the result's fields is a network, whose sites may have no meaningful order."""
     # The weights can be megabytes, so the text isn't parsed.
     starts = tuple(f'{{"kind": "{each.kind}"' for each in (GivenMatrix, BalancedRandom))
-    definitions = _field_definitions(result)
+    definitions = field_definitions(result)
     flags = [text.startswith(starts) for text in definitions.values.ravel().tolist()]
     return xr.Variable(definitions.dims, np.array(flags, bool).reshape(definitions.shape))
 

@@ -168,3 +168,11 @@ def test_a_custom_scheme_keeps_its_variables_in_another_precision(dtypes):
     model = {"scheme": scheme, "measures": {"age": lambda state: state.age.mean()}, "duration": 0.1}
     first = jf.simulate(jf.Field.ring("A", sites=8), **model, members=2, dtype=dtypes[0])
     assert_allclose(jf.simulate(start=first, **model, dtype=dtypes[1])["final_age"], 0.2, rtol=1e-5)
+
+
+def test_a_replay_goes_on_with_its_factors_applied_once_and_warns_of_noise_that_it_cannot_keep():
+    grid = jf.sweep(**RING, noise=[0.5], independent_cells=True)
+    call = Call.of(jf.simulate, {"duration": 0.1, "gate_parameters": {"noise": 0.5}})
+    with pytest.warns(jf.InputWarning, match="other noise"):
+        problem = continued_problem(call, jf.replay(grid, member=1))
+    assert problem.grid.fields[0].pair.sigma_e == jf.EIPair().sigma_e / 2
