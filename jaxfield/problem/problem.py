@@ -260,12 +260,16 @@ def _check_detuning_axis(name: str, values: object, fields: list[Field]) -> None
             f"{name} has a value for each site, but here each value would be a field of its own. Give "
             "field.replace(detuning=…) as the field, and sweep its detuning_scale."
         )
-    if detuned := next((field for field in fields if additions_of(field).hertz.ndim), None):
-        warn(
-            f"{name} replaces the detuning that each site of the field {detuned.name!r} has of its own. To "
-            "add to it, give detuning_shift.",
-            InputWarning,
-        )
+    for field in fields:
+        hertz = additions_of(field).hertz
+        # One number in place of another is plainly a replacement, as when a continued run repeats it.
+        if hertz.ndim or (hertz.any() and is_axis(values)):
+            warn(
+                f"{name} replaces the detuning that the field {field.name!r} has of its own. To add to it, "
+                "give detuning_shift.",
+                InputWarning,
+            )
+            return
 
 
 def _inhibition_strength(arguments: Mapping[str, Any], gates: list[Inhibition]) -> dict[str, Any]:

@@ -59,6 +59,7 @@ def test_an_axis_that_replaces_the_sites_own_detuning_says_so():
     detuned = jf.Field.ring("A", sites=60).replace(detuning=[1, -1] * 30)
     assert "give detuning_shift" in complaints(field=detuned, detuning=[0, 1])[0]
     assert complaints(field=detuned, detuning_shift=[0, 1]) == []
+    assert "give detuning_shift" in complaints(field=detuned.replace(detuning=3), detuning=[0, 1])[0]
 
 
 @pytest.mark.slow
