@@ -140,7 +140,10 @@ def _inherit_functions(call: Call, earlier: Manifest) -> Call:
 
 
 def _inherit_parameters(call: Call, run: xr.Dataset, earlier: Manifest) -> Call:
-    """δ goes on under any gate, and other parameters only under the function that had them."""
+    """The call with the earlier run's parameters, where it gives no values of its own.
+
+    δ or Λ* goes on under any gate. Those of a gate or a stimulus go on only under one of the same name.
+    """
     if is_gate_axis(call.get("inhibition")):
         return call
     gate = as_gate(call.get("inhibition"))

@@ -84,6 +84,7 @@ class _Checker:
     flags: Collection[str]
 
     def check_condition(self, node: ast.expr, depth: int) -> None:
+        """Check a node that must be true or false, and lies `depth` levels below the whole condition."""
         match node:
             case _ if depth > _MOST_DEPTH:
                 self._refuse(node, f"is nested over {_MOST_DEPTH} deep. Simplify it.")
@@ -131,6 +132,7 @@ class _Checker:
         self.point(start, end, problem)
 
     def point(self, start: int, end: int, problem: str) -> NoReturn:
+        """Raise an error that shows the text, with marks under its characters from `start` to `end`."""
         marks = " " * start + "^" * (end - start)
         raise InputError(f"{self.title} {problem}\n    {self.text}\n    {marks}") from None
 
@@ -150,6 +152,7 @@ def _number(node: ast.expr, numbers: Numbers) -> NDArray | float:
 
 
 def _all_of(parts: list[Truth]) -> Truth:
+    """The conjunction, which holds where every part holds and fails where any part fails."""
     holds, fails = zip(*parts, strict=True)
     return Truth(reduce(np.logical_and, holds), reduce(np.logical_or, fails))
 
@@ -171,6 +174,7 @@ def _is_known(values: NDArray | float) -> NDArray[np.bool_]:
 
 
 def _truth(node: ast.expr, numbers: Numbers, flags: Mapping[str, Truth]) -> Truth:
+    """Evaluate a node that `_Checker` has allowed. `or` follows from `and` by De Morgan's law."""
     match node:
         case ast.BoolOp(op=ast.And(), values=parts):
             return _all_of([_truth(part, numbers, flags) for part in parts])

@@ -25,6 +25,7 @@ class Destinations:
 
     Attributes:
         run: The arguments of the run itself, such as `duration` and `dwell`.
+        gates: The keywords of the gates. `scheme` has those of a user's scheme, and `stimulus` of a stimulus.
         fields: The fields' parameters, under the names that the result will use.
         field_parameters: For each of those names, the keyword of `Field.replace` that it sets. The two differ
             by an underscore where something else has taken the plain name.
@@ -80,6 +81,7 @@ def route_keywords(call: Call, gates: Mapping[str, Gate], fields: Sequence[Field
 
 
 def _check_has_one_owner(name: str, taken_by: Mapping[str, Sequence[str]]) -> None:
+    """Refuse a keyword that has a reserved name, or that two of the user's functions would both take."""
     if name in RESERVED or name in CLOSED_TO_GATES:
         raise InputError(
             f"{name!r} can't be given here, and a gate's or a stimulus's parameter can't take that name."
@@ -106,6 +108,7 @@ def _could_be_a_parameter(value: object) -> bool:
 def _refuse_unknown(
     name: str, gates: Mapping[str, Gate], fields: Sequence[Field], known: list[str]
 ) -> NoReturn:
+    """Refuse a keyword that nothing takes, and suggest the nearest of the `known` names."""
     if name in ARRAYS:
         raise InputError(f"{name} can't be an axis. Give a field that has them, from field.replace.")
     if name in OF_A_LATTICE and fields:

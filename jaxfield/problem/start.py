@@ -103,6 +103,7 @@ def parse_start(start: object, shapes: Sequence[Shape], members: int, dtype: str
 
 
 def _finite_array(name: str, value: object) -> NDArray[np.float64]:
+    """The user's value as finite float64 numbers, with a labelled member axis first."""
     refuse_masked(name, value)
     if isinstance(value, xr.DataArray | xr.Variable) and "member" in value.dims:
         value = value.transpose("member", ...)

@@ -33,6 +33,7 @@ class Members(NamedTuple):
 
     @classmethod
     def of(cls, result: xr.Dataset) -> "Members":
+        """The members of a run or a sweep."""
         manifest, template = Manifest.of(result), result.variables["final_median_amplitude"]
         template = template.transpose(..., "member")
         variables = [*manifest.member_variables, *(f"is_{name}" for name in manifest.events)]

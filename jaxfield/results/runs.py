@@ -85,6 +85,7 @@ def _times(time_grid: TimeGrid) -> Arrays:
 
 
 def _site_coordinates(field: Field, *, has_a_label_parameter: bool) -> dict[str, xr.Variable]:
+    """A torus's rows and columns, and the sites' labels, which are `label_` if a parameter is `label`."""
     coordinates: dict[str, xr.Variable] = {}
     if len(field.shape) == 2:
         row, column = np.indices(field.shape).reshape(2, -1)
