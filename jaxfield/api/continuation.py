@@ -270,7 +270,7 @@ def _saved_start(run: xr.Dataset, problem: Problem, earlier: Manifest, earlier_f
             f"start holds (members, sites) = {amplitude.shape}, but this run has {needed}. Make them agree."
         )
     largest = 1e3 * ESCAPE_AMPLITUDE[dtype]
-    if not (np.isfinite(phase) & (amplitude >= 0) & (amplitude < largest)).all():
+    if not (np.isfinite(phase) & (amplitude >= 0) & (amplitude < np.float64(largest))).all():
         raise InputError(
             f"start must hold finite phases, and amplitudes from 0 to {largest:g} for {dtype}. "
             "Mend it, or give dtype='float64'."

@@ -93,12 +93,12 @@ class ExactDataArray(NDArrayOperatorsMixin, xr.DataArray):  # type: ignore[misc]
     _values_type = ExactValues
 
     @property  # type: ignore[misc]
-    def values(self) -> ExactValues:
+    def values(self) -> np.ndarray:
         return self.variable.values.view(self._values_type)
 
     data = values  # type: ignore[assignment]
 
-    def to_numpy(self) -> ExactValues:
+    def to_numpy(self) -> np.ndarray:
         return self.values
 
     def isnull(self, keep_attrs: bool | None = None) -> Any:
@@ -108,7 +108,8 @@ class ExactDataArray(NDArrayOperatorsMixin, xr.DataArray):  # type: ignore[misc]
         return ~np.isnan(self)
 
     def fillna(self, value: Any) -> Any:
-        filled = xr.DataArray(self.values.never_as_nan(), dims=self.dims).fillna(value)
+        with_nan = self.values.view(self._values_type).never_as_nan()
+        filled = xr.DataArray(with_nan, dims=self.dims).fillna(value)
         return as_data_array(filled.values.view(self._values_type), filled.dims)
 
     def isin(self, test_elements: Any) -> Any:

@@ -37,10 +37,10 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
 
     The template is an empty array over all the axes of either result, and then over the members of either.
     """
-    for name, result in (("a", a), ("b", b)):
+    for side, result in (("a", a), ("b", b)):
         if len(np.unique(result["member"])) < result.sizes["member"]:
             raise InputError(
-                f"{name} has a member more than once, so its members aren't independent and the intervals "
+                f"{side} has a member more than once, so its members aren't independent and the intervals "
                 "would be too narrow. Select each member once."
             )
     for dim in cell_dims(a):

@@ -138,6 +138,14 @@ def test_a_value_bound_inside_a_wrapper_wins_too():
     assert "width" not in inherited(jax.jit(partial(smooth, width=7)))
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_times_keep_their_decimals_in_a_higher_precision():
+    first = jf.simulate(**RUN, dwell=0.01)
+    first["formed_at"][:] = 0.022
+    start = continued_problem(Call.of(jf.simulate, {"dtype": "float64", "duration": 0.05}), first).start
+    assert_array_equal(start.dwell_times[:, 0], 0.022)
+
+
 def test_integers_and_random_keys_in_a_gates_memory_go_on_exactly(tmp_path):
     def flicker(amplitude, memory, dt):
         key, used = jax.random.split(memory["key"])
