@@ -149,11 +149,8 @@ def _inherit_parameters(call: Call, run: xr.Dataset, earlier: Manifest) -> Call:
     gate = as_gate(call.get("inhibition"))
     stored = {name: run[name].item() for name in parameter_names(run) if run[name].ndim == 0}
     names = set()
-    if (
-        call.get("delta") is call.get("bound") is None
-        and constant_level(gate) != 0
-        and earlier.inhibition != "none"
-    ):
+    was_uninhibited = earlier.inhibition == "none" and earlier.is_built_in_gate("none")
+    if call.get("delta") is call.get("bound") is None and constant_level(gate) != 0 and not was_uninhibited:
         names |= {"delta", "bound"}
     if isinstance(scheme := call.get("scheme"), CustomScheme):
         names |= set(keywords_of_scheme(scheme).names) - _bound_keywords(scheme.step)
