@@ -187,7 +187,7 @@ def _stored_factors(stored: xr.Dataset) -> dict[str, Any]:
     if manifest.kind == "run":
         return dict(manifest.field_factors)
     changes = {name: stored[key].item() for key, name in manifest.field_parameters.items()}
-    return factors_on_the_field(Field.from_json(field_definitions(stored).item()), changes)
+    return factors_on_the_field(Field.from_json(field_definitions(stored).values.item()), changes)
 
 
 def _stored_gate(stored: xr.Dataset, inhibition: object) -> Gate:
