@@ -101,6 +101,11 @@ class Aims:
         return bool(self.amplitude or self.order or self.least_inhibition)
 
     @property
+    def stays_under_ceiling(self) -> bool:
+        """Whether the loss has a term for the ceiling."""
+        return self._has_built_in and not self.amplitude
+
+    @property
     def least_loss(self) -> float:
         """A loss at which there is nothing left to gain."""
         return -float("inf") if self.own_loss or self.least_inhibition else (self.tolerance / 50) ** 2
@@ -110,7 +115,7 @@ class Aims:
         means, total = ensemble_means(late), jnp.zeros(())
         if self.amplitude:
             total += jnp.log(means["median_amplitude"] / self.amplitude) ** 2
-        elif self._has_built_in:
+        if self.stays_under_ceiling:
             # Order and the inhibition spent are both best served by no inhibition at all.
             excess = jnp.log(late["median_amplitude"][:, -1] / (_HEADROOM * self.ceiling))
             total += (jnp.maximum(excess, 0) ** 2).mean()

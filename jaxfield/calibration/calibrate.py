@@ -15,6 +15,7 @@ import xarray as xr
 
 from jaxfield.calibration.aims import Aims, Loss, summarize_check
 from jaxfield.calibration.descent import Checkpoint, Descent, check_optimizer, descend
+from jaxfield.calibration.fit_functions import functions_of_fit
 from jaxfield.calibration.objective import RECORDS, Objective, Parameters, is_number, method_for_gradients
 from jaxfield.engine.progress import Progress
 from jaxfield.errors import InputError, ResultWarning, warn
@@ -34,17 +35,6 @@ from jaxfield.running import run_ensemble
 from jaxfield.storage.request import outline
 from jaxfield.validation import as_path, switch, whole_number
 
-# Stored keys that a saved fit needn't agree in.
-_NO_PART_OF_A_FIT = (
-    "content",
-    "format_version",
-    "rules_version",
-    "kinds_of_inhibition",
-    "independent_cells",
-    "entropy_cutoff",
-    "ceiling",
-    "event_definitions",
-)
 # In member-runs, for each member.
 _COST_OF_A_GRADIENT = 10
 
@@ -190,13 +180,13 @@ def calibrate(
     stop_if_dry_run(problem, Workload(check_members + gradients, check_members + iterations * gradients))
 
     record = {"iterations": iterations, "fresh_noise": int(fresh_noise)}
-    checkpoint = None
-    if out is not None:
-        settings = _settings_to_match(problem, parameters) | aims.to_stored() | record
-        checkpoint = Checkpoint(as_path("out", out), settings)
-
     with computing_in(problem.config.dtype):
         objective = Objective(problem, gate, stimulus, parameters, fixed, aims)
+        checkpoint = None
+        if out is not None:
+            settings = _settings_to_match(problem, parameters, aims) | record
+            functions = functions_of_fit(objective, optimizer)
+            checkpoint = Checkpoint(as_path("out", out), settings, functions, parameters.start)
         with Progress(problem.execution.progress, "iterations") as bar:
             descent = descend(objective, optimizer, iterations, fresh_noise, bar, checkpoint)
         params = parameters.plain(descent.free)
@@ -253,14 +243,15 @@ def _check_problem(arguments: Call, gate: Gate, fixed: dict[str, Any], start: di
     return problem
 
 
-def _settings_to_match(problem: Problem, parameters: Parameters) -> dict[str, Any]:
+def _settings_to_match(problem: Problem, parameters: Parameters, aims: Aims) -> dict[str, Any]:
     """The settings that a saved fit must agree in, for this call to go on with it."""
     fitted = {name: name in parameters.positive for name in parameters.start}
     numbers = {name: values[0] for name, values in problem.grid.values.items()}
     manifest = Manifest.from_problem(problem)
     config = replace(manifest.config, dt=problem.stepping.nominal_step(problem.gates[0].kind))
-    settings = replace(manifest, config=config).to_attrs()
-    settings = {key: value for key, value in settings.items() if key not in _NO_PART_OF_A_FIT}
+    settings = replace(manifest, config=config).to_attrs() | aims.to_stored()
+    if not aims.stays_under_ceiling:
+        del settings["ceiling"]
     return settings | numbers | {"field": outline(problem.grid.fields[0]), "fit": fitted}
 
 

@@ -4,6 +4,7 @@ import io
 import json
 import time
 import zipfile
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -15,32 +16,58 @@ import optax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import PyTree
 
+from jaxfield.calibration.fit_functions import FitFunction
 from jaxfield.calibration.objective import Drive, Evaluation, Free, Objective, is_number
 from jaxfield.engine.progress import Progress
 from jaxfield.errors import InputError, StorageWarning, warn
 from jaxfield.problem.rules import FORMAT_VERSION
+from jaxfield.results.manifest import Manifest
+from jaxfield.storage.identity import Sameness
 from jaxfield.storage.netcdf import check_format
-from jaxfield.storage.request import Plain
+from jaxfield.storage.older_formats import known_fault
+from jaxfield.storage.request import Plain, digest
 from jaxfield.storage.writing import check_mounted, check_writable, write_whole
 from jaxfield.validation import short_repr
 
 # The file, in a fit's folder, that holds its progress.
 PROGRESS = "calibration.npz"
 _SECONDS_BETWEEN_SAVES = 10
+# Keys of a manifest that a saved fit needn't agree in. A fit is stepped alike under each release's rules.
+_NO_PART_OF_A_FIT = (
+    "content",
+    "format_version",
+    "rules_version",
+    "kinds_of_inhibition",
+    "independent_cells",
+    "entropy_cutoff",
+    "event_definitions",
+)
+# The share by which a saved loss or parameter may differ when it is computed again, as on another device.
+_REPEATABLE = 1e-2
 # The steps of the finite differences. A count in the loss jumps, and over the shorter one its jumps can
 # pass for curvature.
 _NUDGES = (1e-2, 5e-2)
 
 
 class Checkpoint:
-    """A fit's progress in a folder, from which a call with the same `settings` goes on."""
+    """A fit's progress in a folder, from which a call with the same settings, functions and start goes on.
 
-    def __init__(self, folder: Path, settings: Plain) -> None:
+    Attributes:
+        partly_known: The names of the functions that `load` could not prove to be the saved ones.
+    """
+
+    def __init__(
+        self, folder: Path, settings: Plain, functions: Sequence[FitFunction], start: PyTree
+    ) -> None:
         check_mounted(folder)
         if folder.exists() and not folder.is_dir():
             raise InputError(f"out must be a folder, and {folder} is a file. Give another out.")
         check_writable(folder)
         self.path, self._settings = folder / PROGRESS, json.loads(json.dumps(settings))
+        self._functions = functions
+        self._start = digest([leaf.tolist() for leaf in jax.tree.leaves(start) if not callable(leaf)])
+        self._records: Plain = {}
+        self.partly_known: list[str] = []
         self._saved_at = time.monotonic()
 
     @property
@@ -50,7 +77,11 @@ class Checkpoint:
 
     def save(self, record: Plain, arrays: PyTree) -> None:
         """Replace the file by one that holds these plain values and this pytree of arrays."""
-        header = json.dumps({"format_version": FORMAT_VERSION, "settings": self._settings, "record": record})
+        for function in self._functions:
+            if function.name not in self._records:
+                self._records[function.name] = function.record()
+        identity = {"format_version": FORMAT_VERSION, "settings": self._settings, "functions": self._records}
+        header = json.dumps(identity | {"start": self._start, "record": record})
         content = io.BytesIO()
         np.savez(content, *jax.tree.leaves(arrays), header=np.frombuffer(header.encode(), np.uint8))
         write_whole(self.path, content.getbuffer())
@@ -68,14 +99,39 @@ class Checkpoint:
             warn(f"{self.path} is damaged, so the fit starts again.", StorageWarning)
             return None
         check_format(header["format_version"], self.path)
-        there, (leaves, structure) = header["settings"], jax.tree.flatten(like)
-        # A fit is stepped alike under the rules of each release, and its loss is checked again anyway.
-        there.pop("rules_version", None)
-        if other := [name for name in there | self._settings if there.get(name) != self._settings.get(name)]:
-            raise self.refusal(f"another {', '.join(other)}")
+        self._check_settings(header["settings"])
+        self._check_functions(header.get("functions", {}))
+        if header.get("start", self._start) != self._start:
+            raise self.refusal("other start values")
+        leaves, structure = jax.tree.flatten(like)
         if [np.shape(leaf) for leaf in leaves] != [array.shape for array in arrays]:
             raise self.refusal("another optimizer")
         return header["record"], jax.tree.unflatten(structure, map(jax.numpy.asarray, arrays))
+
+    def _check_settings(self, saved: Plain) -> None:
+        """Refuse a saved fit that has other settings, or that a release with a known fault began."""
+        if fault := known_fault(Manifest.from_attrs(saved | {"content": "calibration"})):
+            raise InputError(
+                f"{self.path} was begun by a release {fault}, and its iterations can't be mixed with right "
+                "ones. Give another out."
+            )
+        # Format 2 didn't save the ceiling.
+        saved = {"ceiling": self._settings.get("ceiling")} | saved
+        names = [name for name in saved | self._settings if name not in _NO_PART_OF_A_FIT]
+        if differing := [name for name in names if saved.get(name) != self._settings.get(name)]:
+            raise self.refusal(f"another {', '.join(differing)}")
+
+    def _check_functions(self, records: Plain) -> None:
+        """Refuse a saved fit whose functions computed anything else. Format 2 has no records of them."""
+        for function in self._functions:
+            sameness = Sameness.SAME_AS_FAR_AS_RECORDED
+            if function.name in records:
+                sameness = function.compare(records[function.name])
+                self._records[function.name] = records[function.name]
+            if sameness is Sameness.SAME_AS_FAR_AS_RECORDED:
+                self.partly_known.append(function.name)
+            elif sameness is not Sameness.SAME:
+                raise self.refusal(f"another {function.name}, or one that was written with other operations")
 
     def refusal(self, difference: str) -> InputError:
         """The error for a saved fit that differs from this call in the way described."""
@@ -118,6 +174,14 @@ class _Position(NamedTuple):
     descent: Descent
     free: Free
     state: optax.OptState
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint, start: "_Position") -> "_Position | None":
+        """Where the saved fit stood, or None if there is none. Its pytrees are like those of `start`."""
+        if not (saved := checkpoint.load((start.free, start.free, start.state))):
+            return None
+        record, (best, free, state) = saved
+        return cls(Descent(best, **record), free, state)
 
     def save(self, checkpoint: Checkpoint) -> None:
         record = {name: value for name, value in vars(self.descent).items() if name != "free"}
@@ -193,7 +257,13 @@ def descend(
             return _Position(replace(descent, is_finished=True), free, state)
         return _Position(descent, *update(free, state, evaluation, keys, steps, objective.drive(free, steps)))
 
-    position = _first_position(objective, optimizer, fresh_noise, checkpoint)
+    free = objective.parameters.free(config.dtype)
+    position = _Position(Descent(free, objective.steps_for(free)), free, optimizer.init(free))
+    if checkpoint and (saved := _Position.load(checkpoint, position)):
+        _check_best_loss(objective, saved.descent, fresh_noise, checkpoint)
+        if checkpoint.partly_known:
+            _check_first_update(saved, position, next_position, checkpoint)
+        position = saved
     bar.expect(iterations + 1 - len(position.descent.rows))
     try:
         while not position.descent.is_finished:
@@ -211,22 +281,33 @@ def descend(
     return position.descent
 
 
-def _first_position(
-    objective: Objective, optimizer: Any, fresh_noise: bool, checkpoint: Checkpoint | None
-) -> _Position:
-    """The start, or where a saved fit stood if its loss still comes out as it did."""
-    config = objective.problem.config
-    free = objective.parameters.free(config.dtype)
-    state = optimizer.init(free)
-    if not checkpoint or not (saved := checkpoint.load((free, free, state))):
-        return _Position(Descent(free, objective.steps_for(free)), free, state)
-    record, (best, free, state) = saved
-    descent = Descent(best, **record)
-    keys = objective.member_keys(config.seed, descent.chosen if fresh_noise else 0)
-    loss = objective.evaluate(best, keys, descent.steps).loss
-    if not np.isclose(loss, descent.rows[descent.chosen]["loss"], rtol=1e-2, atol=1e-6):
+def _check_best_loss(objective: Objective, saved: Descent, fresh_noise: bool, checkpoint: Checkpoint) -> None:
+    """Refuse a saved fit unless the loss at its best point still comes out as it did."""
+    keys = objective.member_keys(objective.problem.config.seed, saved.chosen if fresh_noise else 0)
+    loss = objective.evaluate(saved.free, keys, saved.steps).loss
+    if not np.isclose(loss, saved.rows[saved.chosen]["loss"], rtol=_REPEATABLE, atol=1e-6):
         raise checkpoint.refusal("a gate, stimulus or loss that behaved differently")
-    return _Position(descent, free, state)
+
+
+def _check_first_update(
+    saved: _Position, start: _Position, next_position: Callable[..., _Position], checkpoint: Checkpoint
+) -> None:
+    """Hold functions that are only partly known to the saved fit's first update, and warn if they pass."""
+    again = next_position(*start)
+    if len(saved.descent.rows) == 1:
+        then, now = (ravel_pytree(position.free)[0] for position in (saved, again))
+    else:
+        second = again if again.descent.is_finished else next_position(*again)
+        row = saved.descent.rows[1]
+        then, now = list(row.values()), [second.descent.rows[-1].get(name, np.nan) for name in row]
+    if not np.allclose(now, then, rtol=_REPEATABLE, atol=1e-6):
+        raise checkpoint.refusal("an optimizer, gate, stimulus or loss that took another first step")
+    warn(
+        f"{checkpoint.path} records too little to prove that its {' and '.join(checkpoint.partly_known)} "
+        "had no change. The fit goes on, since its first step and its best loss come out as they did. If you "
+        "have changed anything, give another out.",
+        StorageWarning,
+    )
 
 
 def _finite_norm(loss: jax.Array, gradient: Free) -> float:

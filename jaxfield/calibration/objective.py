@@ -33,7 +33,8 @@ from jaxfield.schemes.rollout import rollout
 from jaxfield.validation import choice, refuse_masked, short_repr
 
 # A member is recorded this many times. The loss sees the last few records, which span the last fifth.
-RECORDS, _LATE_RECORDS = 25, 6
+RECORDS, LATE_RECORDS = 25, 6
+MEASURES = tuple(measure for measure in BUILT_IN if measure.has_gradient)
 _MOST_STEPS = 10**6
 _ALWAYS_POSITIVE = ("delta", "threshold")
 
@@ -175,18 +176,25 @@ class Objective:
     ) -> None:
         self.problem, self.parameters, self.aims = problem, parameters, aims
         self._config, self._field = problem.config, problem.grid.fields[0]
+        self.sites, self._stimulus = self._field.sites, stimulus
         self._fixed = {name: value for name, value in fixed.items() if name != "bound"}
         self._fixed["delta"] = float(problem.grid.values_of(np.array([0]))["delta"][0])
         self._stimulus_names = set(keywords_of_stimulus(stimulus).names)
         offered = {*self._fixed, *parameters.start} - {"delta", *self._stimulus_names}
         inhibition = Inhibition.checked(gate, gate_name(gate), offered)
-        self._gate, self._takes_time = inhibition.gate, inhibition.takes_time
+        self.gate, self._takes_time = inhibition.gate, inhibition.takes_time
         self._steepness = steepness_gauge(
-            self._gate, inhibition.name, self._field.sites, self._config.dtype, self._gate_keywords
+            self.gate,
+            inhibition.name,
+            self.sites,
+            self._config.dtype,
+            lambda free: self.gate_keywords(free, jnp.asarray(self._config.duration)),
         )
         self._method = method_for_gradients(problem)
         self._time_grid = problem.with_stepping(method=self._method).time_grid(self._field, problem.gates[0])
-        self._integrator = None if stimulus is None else self._build_integrator(stimulus)
+        self._integrator = None
+        if stimulus is not None:
+            self._integrator = Integrator(self.stimulus_at, parameters.free(self._config.dtype))
         self._panel_count = 0
         self._programs: dict[tuple[int, int], jax.stages.Compiled] = {}
 
@@ -199,7 +207,7 @@ class Objective:
         """Enough steps for a sound gradient. Each count is compiled anew, so it changes by doublings."""
         limit = self._method.differentiable_stiffness_times_step
         assert limit is not None
-        stiffness = float(self._params(free)["delta"]) * self._steepness(free)
+        stiffness = float(self.params(free)["delta"]) * self._steepness(free)
         needed = self._config.duration * stiffness / limit
         if needed > _MOST_STEPS:
             raise InputError(
@@ -238,13 +246,9 @@ class Objective:
         self, free: Free, keys: jax.Array, steps: int, drive: Drive | None
     ) -> tuple[jax.Array, dict[str, jax.Array]]:
         """The loss and the ensemble's means, as a JAX function. `drive` must be from `free` or near it."""
-        scheme, params, inputs = (
-            self._build_scheme(steps),
-            self._params(free),
-            self._inputs(free, steps, drive),
-        )
+        scheme, params = self._build_scheme(steps), self.params(free)
+        inputs = self._inputs(free, steps, drive)
         constants = self._without_stimulus(params)
-        measures = tuple(measure for measure in BUILT_IN if measure.has_gradient)
 
         def params_at(index: jax.Array) -> dict[str, Any]:
             return constants | {
@@ -258,38 +262,37 @@ class Objective:
         def measure(index: jax.Array, state: State) -> dict[str, jax.Array]:
             no_noise = jnp.zeros_like(state.amplitude)
             inhibition = scheme.inhibition((no_noise, no_noise), state, params_at(index))
-            measured = measure_member(measures, self._config.entropy_options, scheme, state, inhibition)
+            measured = measure_member(MEASURES, self._config.entropy_options, scheme, state, inhibition)
             return {"amplitude": state.amplitude, "phase": state.phase, **measured}
 
         def run_member(key: jax.Array) -> dict[str, jax.Array]:
             first = scheme.init(key, self.problem.grid.values["start_amplitude"][0])
             start = jnp.int32(0), scheme.prepared(first, constants)
             _, records = rollout(step, key, start, None, steps, every=steps // RECORDS, observe=lambda x: x)
-            return jax.vmap(measure)(*jax.tree.map(lambda x: x[-_LATE_RECORDS:], records))
+            return jax.vmap(measure)(*jax.tree.map(lambda x: x[-LATE_RECORDS:], records))
 
         late = LateMeasures(jax.vmap(run_member)(keys))
         return self.aims.loss(late, params), ensemble_means(late)
 
-    def _params(self, free: Free) -> dict[str, Any]:
+    def params(self, free: Free) -> dict[str, Any]:
         """Every parameter of the gate and the stimulus, and δ, whether fitted or not."""
         return self._fixed | self.parameters.values(free)
 
     def _without_stimulus(self, params: dict[str, Any]) -> dict[str, Any]:
         return {name: value for name, value in params.items() if name not in self._stimulus_names}
 
-    def _gate_keywords(self, free: Free) -> dict[str, Any]:
-        """The gate's parameters, with the run's end for its time if it takes one."""
-        keywords = gate_keywords(self._without_stimulus(self._params(free)))
+    def gate_keywords(self, free: Free, time: jax.Array) -> dict[str, Any]:
+        """The gate's parameters, with the time if it takes one."""
+        keywords = gate_keywords(self._without_stimulus(self.params(free)))
         if self._takes_time:
-            keywords["time"] = jnp.asarray(self._config.duration)
+            keywords["time"] = time
         return keywords
 
-    def _build_integrator(self, stimulus: StimulusFunction) -> Integrator:
-        def of_free(time: jax.Array, free: Free) -> Any:
-            params = self._params(free)
-            return stimulus(time, **{name: params[name] for name in self._stimulus_names & params.keys()})
-
-        return Integrator(of_free, self.parameters.free(self._config.dtype))
+    def stimulus_at(self, time: jax.Array, free: Free) -> Any:
+        """The stimulus's value at this time, with these parameters."""
+        assert self._stimulus is not None
+        params = self.params(free)
+        return self._stimulus(time, **{name: params[name] for name in self._stimulus_names & params.keys()})
 
     def _build_scheme(self, steps: int) -> Scheme:
         build = self._method.build
@@ -297,7 +300,7 @@ class Objective:
             self._field, self.problem.gates[0].kind
         ):
             build = self._method.build_exact
-        scheme = build(self._field, self._gate, dt=self._config.duration / steps, dtype=self._config.dtype)
+        scheme = build(self._field, self.gate, dt=self._config.duration / steps, dtype=self._config.dtype)
         if self._integrator is not None:
             scheme = scheme.for_stimulus(self._field)
         return scheme.for_gradients()
