@@ -48,12 +48,12 @@ def inputs_from(task: BatchTask, first: int, last: int) -> Arrays:
 def _forcing_table(task: BatchTask, stimulus: Stimulus, starts: NDArray) -> NDArray:
     """The impulses, with the axes (step, cell, impulse, site). Cells that agree in them share the work."""
     known: dict[object, NDArray] = {}
-    tables, dtype = [], np.result_type(task.config.dtype, np.complex64)
+    tables = []
     for cell in np.minimum(np.arange(task.shape.cells), len(task.fields) - 1):
         pair = task.fields[cell].pair
         values = {name: float(column[cell]) for name, column in task.stimulus_values.items()}
         key = (pair.angular_frequency, pair.tau_e, *values.values())
         if key not in known:
-            known[key] = stimulus.integrate(values, pair, starts, task.time_grid.dt).impulses.astype(dtype)
+            known[key] = stimulus.impulses(values, pair, starts, task.time_grid.dt, task.config.dtype)
         tables.append(known[key])
     return np.stack(tables, axis=1)

@@ -1,8 +1,8 @@
 """A call's stimulus: checking the function, integrating it, and warning where the steps can't follow it."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -31,7 +31,7 @@ from jaxfield.problem.functions import (
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.time_grid import TimeGrid, steps_of
 from jaxfield.schemes.delayed import history_slots
-from jaxfield.schemes.forcing import Forcing, Integrator
+from jaxfield.schemes.forcing import IMPULSES, Forcing, Integrator
 from jaxfield.validation import short_repr
 
 # A stimulus is always computed in float64, since float32 can't tell the time late in a long run.
@@ -39,13 +39,51 @@ STIMULUS_DTYPE = "float64"
 _PROGRAMS_KEPT = 8
 # The largest error that passes without a warning, as a share of the largest response to the stimulus.
 _TOLERANCE = 0.01
-_STEPS_AT_ONCE, _AMPLITUDES_PROBED = 2048, 512
+# The check integrates a run a stretch at a time. A stretch is shorter where there are many sites.
+_FEWEST_STEPS_AT_ONCE, _MOST_STEPS_AT_ONCE, _VALUES_AT_ONCE = 64, 2048, 2**20
+_MOST_BYTES_KEPT = 2**28
+_AMPLITUDES_PROBED = 512
 _MOST_STEPS_ADVISED = 10**7
 
 
 def keywords_of_stimulus(stimulus: object) -> Keywords:
     """The parameters that a stimulus names, after the time."""
     return Keywords.of(stimulus, inputs=1) if callable(stimulus) else Keywords()
+
+
+class _KeptImpulses:
+    """The impulses that a call's check computed, as far as there is room, so that its batches needn't."""
+
+    def __init__(self) -> None:
+        self._runs: dict[object, tuple[NDArray, NDArray]] = {}
+        self._bytes = 0
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        # They are too large to send to a worker with every task.
+        return _KeptImpulses, ()
+
+    def has_room(self, size: int) -> bool:
+        """Whether so many more bytes can be kept."""
+        return self._bytes + size <= _MOST_BYTES_KEPT
+
+    def add(
+        self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float, impulses: NDArray
+    ) -> None:
+        """Keep the impulses of the steps that begin at `starts`, which are in order."""
+        self._runs[self._key(values, pair, dt)] = starts, impulses
+        self._bytes += starts.nbytes + impulses.nbytes
+
+    def get(self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float) -> NDArray | None:
+        """The impulses of the steps that begin at `starts`, or None unless all of them are kept."""
+        if not (run := self._runs.get(self._key(values, pair, dt))):
+            return None
+        kept_starts, impulses = run
+        rows = np.minimum(np.searchsorted(kept_starts, starts), len(kept_starts) - 1)
+        return impulses[rows] if np.array_equal(kept_starts[rows], starts) else None
+
+    @staticmethod
+    def _key(values: Mapping[str, float], pair: EIPair, dt: float) -> object:
+        return pair.angular_frequency, pair.tau_e, dt, frozenset(values.items())
 
 
 @dataclass(frozen=True)
@@ -57,12 +95,14 @@ class Stimulus:
         name: The name that results and messages use.
         parameters: The names of the call's keywords that go to the function.
         is_uniform: Whether it gives one value for all the sites.
+        kept: What has been integrated already. It lasts as long as the call.
     """
 
     function: KnownFunction
     name: str
     parameters: tuple[str, ...]
     is_uniform: bool = True
+    kept: _KeptImpulses = field(default_factory=_KeptImpulses, compare=False, repr=False)
 
     @classmethod
     def checked(cls, function: object, given: Collection[str], shapes: Iterable[Shape]) -> "Stimulus":
@@ -87,11 +127,20 @@ class Stimulus:
             size = jax.eval_shape(untraced._value, *untraced._abstract_arguments()).size
         return cls(KnownFunction(function, identity_of(programs)), name, untraced.parameters, size == 1)
 
+    def impulses(
+        self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float, dtype: str
+    ) -> NDArray:
+        """The impulses of these steps for a run in this precision, integrated only if they weren't kept."""
+        kept = self.kept.get(values, pair, starts, dt)
+        if kept is not None and kept.dtype == _complex_type(dtype):
+            return kept
+        return self.integrate(values, pair, starts, dt).impulses.astype(_complex_type(dtype))
+
     def integrate(self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float) -> Forcing:
         """Integrate over the steps of length `dt` that begin at `starts`, or refuse if it isn't finite."""
         forcing = _integrator(self.function, self.parameters).integrate(dict(values), pair, starts, dt)
         # Nothing larger fits in a float32 run, and a float64 run would soon escape.
-        is_finite = (np.abs(forcing.impulses) < np.finfo(np.float32).max).all((1, 2))
+        is_finite = (np.abs(forcing.impulses.view(float)) < np.finfo(np.float32).max).all((1, 2))
         if not is_finite.all():
             where = "".join(f", {name}={value:g}" for name, value in values.items())
             raise InputError(
@@ -128,6 +177,10 @@ class Stimulus:
         return self._value(probe_time(amplitude), values).astype(amplitude.dtype).ravel()
 
 
+def _complex_type(dtype: str) -> np.dtype:
+    return np.result_type(dtype, np.complex64)
+
+
 @lru_cache(maxsize=_PROGRAMS_KEPT)
 def _integrator(function: KnownFunction, parameters: tuple[str, ...]) -> Integrator:
     return Integrator(lambda time, values: function(time, **values), dict.fromkeys(parameters, 0.0))
@@ -149,7 +202,7 @@ def check_stimulus(stimulus: Stimulus, cells: Sequence[DrivenCell], dtype: str) 
     cells would be alone. The advised step has passed this same check in every cell.
     """
     check = _StepCheck(stimulus, dtype)
-    findings = [check.finding(cell) for cell in cells]
+    findings = [check.finding(cell, will_run=True) for cell in cells]
     worst = int(np.argmax([finding.error for finding in findings]))
     if findings[worst].error <= _TOLERANCE:
         return
@@ -210,9 +263,9 @@ class _StepCheck:
         self._stimulus, self._dtype = stimulus, dtype
         self._responses: dict[object, _Response] = {}
 
-    def finding(self, cell: DrivenCell) -> _Finding:
-        """Estimate the error in one cell."""
-        response, dt = self._response(cell), cell.time_grid.dt
+    def finding(self, cell: DrivenCell, *, will_run: bool = False) -> _Finding:
+        """Estimate the error in one cell. The impulses of one that will be run as it is are kept."""
+        response, dt = self._response(cell, will_run), cell.time_grid.dt
         findings = [_Finding(response.integration_error, _TOO_DETAILED)]
         if cell.gate.level is None and cell.values["delta"] and response.peak:
             findings.append(_Finding(_switching_error(cell, response, self._dtype), _SWITCHES_THE_GATE))
@@ -238,13 +291,32 @@ class _StepCheck:
             worst = max(self.finding(cell._replace(time_grid=time_grid)) for cell in cells)
         return dt
 
-    def _response(self, cell: DrivenCell) -> _Response:
+    def _response(self, cell: DrivenCell, will_run: bool) -> _Response:
         pair, steps = cell.field.pair, cell.time_grid.steps
         values = {name: cell.values[name] for name in self._stimulus.parameters}
         key = (pair.angular_frequency, pair.tau_e, pair.damping, steps, *values.values())
         if key not in self._responses:
-            self._responses[key] = _measure_response(self._stimulus, values, pair, cell.time_grid)
+            stretches = self._integrate_run(cell, values, will_run)
+            self._responses[key] = _measure_response(stretches, pair, cell.time_grid)
         return self._responses[key]
+
+    def _integrate_run(
+        self, cell: DrivenCell, values: Mapping[str, float], will_run: bool
+    ) -> Iterator[tuple[NDArray, Forcing]]:
+        """Yield the starts and the forcing of a run's steps, a stretch at a time."""
+        stimulus, grid, pair = self._stimulus, cell.time_grid, cell.field.pair
+        width = IMPULSES * (1 if stimulus.is_uniform else cell.field.sites)
+        at_once = int(np.clip(_VALUES_AT_ONCE // width, _FEWEST_STEPS_AT_ONCE, _MOST_STEPS_AT_ONCE))
+        dtype, parts = _complex_type(self._dtype), []
+        keeps = will_run and stimulus.kept.has_room(grid.steps * width * dtype.itemsize)
+        for first in range(0, grid.steps, at_once):
+            starts = grid.time(np.arange(first, min(first + at_once, grid.steps)))
+            forcing = stimulus.integrate(values, pair, starts, grid.dt)
+            if keeps:
+                parts.append(forcing.impulses.astype(dtype))
+            yield starts, forcing
+        if keeps:
+            stimulus.kept.add(values, pair, grid.time(np.arange(grid.steps)), grid.dt, np.concatenate(parts))
 
 
 def _switching_error(cell: DrivenCell, response: _Response, dtype: str) -> float:
@@ -298,16 +370,14 @@ def _gate_probe(gate: Gate, sites: int, names: tuple[str, ...], dtype: str) -> C
 
 
 def _measure_response(
-    stimulus: Stimulus, values: Mapping[str, float], pair: EIPair, grid: TimeGrid
+    stretches: Iterable[tuple[NDArray, Forcing]], pair: EIPair, grid: TimeGrid
 ) -> _Response:
-    """Integrate every step of a run, a stretch at a time."""
+    """Follow a site through a run, given the starts and the forcing of each stretch of its steps."""
     memory = math.ceil(1 / max(pair.damping * grid.dt, 1 / grid.steps))
     gains, gaps = _Recent(memory), _Recent(memory)
     peak = leap = error = bend = unseen = 0.0
     earlier = None
-    for first in range(0, grid.steps, _STEPS_AT_ONCE):
-        starts = grid.time(np.arange(first, min(first + _STEPS_AT_ONCE, grid.steps)))
-        forcing = stimulus.integrate(values, pair, starts, grid.dt)
+    for starts, forcing in stretches:
         # In the frame that turns with the carrier, the response is the plain sum of the impulses.
         impulses = forcing.impulses * np.exp(1j * pair.angular_frequency * starts)[:, None, None]
         if earlier is None:
@@ -316,8 +386,9 @@ def _measure_response(
         earlier = joined[-3:]
         error = max(error, forcing.error.max())
         leap = max(leap, np.abs(impulses).sum(1).max())
-        bend = max(bend, np.abs(np.diff(joined.sum(1), 3, axis=0)).max())
-        peak = max(peak, leap, gains.largest_sum(impulses.sum(1)))
+        totals = joined.sum(1)
+        bend = max(bend, np.abs(np.diff(totals, 3, axis=0)).max())
+        peak = max(peak, leap, gains.largest_sum(totals[3:]))
         unseen = max(unseen, gaps.largest_sum((joined[3:, 0] - joined[2:-1, 2]) / 2))
     return _Response(peak, error / (leap or 1), leap, bend, unseen)
 
@@ -347,8 +418,8 @@ def _tidy_step(dt: float) -> float:
 def _is_practical(dt: float, duration: float, fields: Iterable[Field]) -> bool:
     """Whether a run can be made with this step."""
     try:
-        for field in fields:
-            history_slots(field, dt)
+        for each in fields:
+            history_slots(each, dt)
     except InputError:
         return False
     return duration / dt <= _MOST_STEPS_ADVISED

@@ -25,6 +25,7 @@ import numpy as np
 from jax import Array
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from jaxfield.model.pair import EIPair
 from jaxfield.precision import computing_in
@@ -181,10 +182,8 @@ class Integrator:
             # Late in a run, float64 can't tell the samples of a very short panel apart.
             can_be_split &= panels.width > 256 * np.spacing(starts[panels.step] + dt)
             is_kept = ~(is_unresolved & can_be_split)
-            # The panels are in the order of their steps.
-            indices, firsts = np.unique(panels.step[is_kept], return_index=True)
-            impulses[indices] += np.add.reduceat(found.impulses[is_kept], firsts)
-            error[indices] += np.add.reduceat((found.error * is_unresolved)[is_kept], firsts)
+            _add_to_steps(impulses, panels.step, found.impulses, is_kept)
+            _add_to_steps(error, panels.step, found.error, is_kept & is_unresolved)
             np.fmax.at(largest_kept, panels.step[is_kept], found.size[is_kept])
             used.append(panels.select(is_kept))
             if is_kept.all():
@@ -222,6 +221,16 @@ class Integrator:
                 batch = padded.select(slice(first, first + size))
                 batches.append(self._examine(batch, starts[batch.step], carrier, values))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *jax.device_get(batches))
+
+
+def _add_to_steps(totals: NDArray, steps: NDArray, parts: NDArray, is_added: NDArray) -> None:
+    """Add the chosen panels' `parts` to the `totals` of their `steps`, in place."""
+    (chosen,) = np.nonzero(is_added)
+    indices, rows = np.unique(steps[chosen], return_inverse=True)
+    # A sparse product is several times faster than NumPy's `reduceat` or `add.at` on such wide rows.
+    summing = csr_array((np.ones(len(chosen)), (rows, chosen)), shape=(len(indices), len(steps)))
+    sums = summing @ parts.reshape(len(steps), -1).view(float)
+    totals[indices] += sums.view(totals.dtype).reshape(len(indices), *totals.shape[1:])
 
 
 def _as_float64(tree: Any) -> Any:

@@ -174,6 +174,27 @@ def test_a_triangle_of_80_microseconds_ends_at_its_closed_form():
     assert_allclose(state_of(run), box_response(0.1, 0.0505, 1e-9, 1, LAMBDA + 1j * OMEGA), rtol=1e-3)
 
 
+def test_each_site_has_its_own_pulse_and_each_cell_is_integrated_once(monkeypatch):
+    integrate, steps, onsets = Integrator.integrate, [], 0.08013 + 1.37e-3 * np.arange(8)
+
+    def counted(self, values, pair, starts, dt):
+        steps.append(len(starts))
+        return integrate(self, values, pair, starts, dt)
+
+    def travelling(time, area):
+        return box(time, onsets, 2.1e-4, area)
+
+    monkeypatch.setattr(Integrator, "integrate", counted)
+    run = jf.simulate(FREE, **STATIC | {"members": 2}, stimulus=travelling, area=10, batch_size=1)
+    assert sum(steps) == 100
+    expected = box_response(0.1, onsets, 2.1e-4, 10, LAMBDA + 140 + 1j * OMEGA)
+    assert_allclose(state_of(run), [expected] * 2, rtol=1e-4)
+    monkeypatch.setattr("jaxfield.problem.stimulus._MOST_BYTES_KEPT", 0)
+    again = jf.simulate(FREE, **STATIC | {"members": 2}, stimulus=travelling, area=10, batch_size=1)
+    assert sum(steps) > 300
+    assert_array_equal(state_of(again), state_of(run))
+
+
 def advised_step(*arguments, **keywords):
     """Check a sweep without computing it. Return the dt that its warning advises, or None if it has none."""
     with warnings.catch_warnings(record=True) as caught, pytest.raises(Checked):
