@@ -295,7 +295,7 @@ def _check_first_update(
     """Hold functions that are only partly known to the saved fit's first update, and warn if they pass."""
     again = next_position(*start)
     if len(saved.descent.rows) == 1:
-        then, now = (ravel_pytree(position.free)[0] for position in (saved, again))
+        then, now = (ravel_pytree(position.free)[0].tolist() for position in (saved, again))
     else:
         second = again if again.descent.is_finished else next_position(*again)
         row = saved.descent.rows[1]

@@ -61,8 +61,10 @@ class FitFunction:
         """Trace the function, and its derivative too if it sets one of its own."""
 
         def with_derivative(varied: PyTree, given: PyTree) -> PyTree:
-            gradient = jax.grad(lambda varied: summarize_leaves(self.function(varied, given), dtype))
-            return self.function(varied, given), gradient(varied)
+            def summary(varied: PyTree) -> jax.Array:
+                return summarize_leaves(self.function(varied, given), jnp.dtype(dtype))
+
+            return self.function(varied, given), jax.grad(summary)(varied)
 
         with tracing(f"The {self.name}", dtype):
             inputs = jax.eval_shape(lambda: self.inputs(jnp.ones(shape, dtype)))
