@@ -103,7 +103,7 @@ def held_out_errors(
     return errors
 
 
-def effective_members(surface: Surface) -> NDArray[np.float64]:
+def _effective_members(surface: Surface) -> NDArray[np.float64]:
     """At each position, the number of members whose sampling error is that of the interpolated estimate.
 
     The corners of its triangle have either the scouts or all the members, of which the scouts are a part.
@@ -113,7 +113,7 @@ def effective_members(surface: Surface) -> NDArray[np.float64]:
     return 1 / (1 / members.max() + on_scouts**2 * (1 / members.min() - 1 / members.max()))
 
 
-def intervals(
+def _intervals(
     probability: NDArray, members: NDArray, scouted: ScoutedError, held_out: HeldOutError
 ) -> tuple[NDArray, NDArray]:
     """The ends of the 95 % interval at each node, with the errors of sampling and of interpolation.
@@ -131,3 +131,38 @@ def intervals(
         margin = np.hypot(end - probability, np.maximum(local, overall * np.sqrt(variance / _MEAN_VARIANCE)))
         ends.append(np.clip(probability + side * margin, 0, 1))
     return ends[0], ends[1]
+
+
+@dataclass(frozen=True)
+class EventMap:
+    """One event's probability at every node, with the ends of its 95 % interval.
+
+    Attributes:
+        error: The `total` of its `HeldOutError`, or NaN if no point could measure that.
+    """
+
+    probability: NDArray[np.float64]
+    low: NDArray[np.float64]
+    high: NDArray[np.float64]
+    error: float
+
+
+@dataclass(frozen=True)
+class Maps:
+    """The map of each event, and at each node the number of members that the maps are worth."""
+
+    events: dict[str, EventMap]
+    members: NDArray[np.float64]
+
+
+def estimate_maps(samples: Samples, judge: Judge, watched: Sequence[str]) -> Maps:
+    """Interpolate every event from the used points, and take its error from the others."""
+    surface = Surface(samples.select(samples.used), judge, watched)
+    probabilities, members = surface.probabilities(), _effective_members(surface)
+    scouted = scouted_errors(samples, judge, watched, list(probabilities))
+    held_out = held_out_errors(samples, judge, watched, list(probabilities))
+    events = {}
+    for name, probability in probabilities.items():
+        low, high = _intervals(probability, members, scouted[name], held_out[name])
+        events[name] = EventMap(probability, low, high, held_out[name].total if held_out[name].points else np.nan)
+    return Maps(events, members)

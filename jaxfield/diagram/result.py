@@ -1,0 +1,199 @@
+"""A phase diagram as a Dataset.
+
+Variables on the two axes are interpolated. Whatever was really simulated lies along the dimension "point",
+under a name that starts with "simulated_". The checks of the line lie along "probe" and "check".
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jaxfield.diagram.accuracy import SCOUTS, estimate_maps
+from jaxfield.diagram.axes import Axis, parameters_at
+from jaxfield.diagram.interpolation import INTERVALS, NODES, SHAPE, Samples, Surface
+from jaxfield.diagram.lines import LevelSet
+from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_for
+from jaxfield.diagram.trust import CONCLUSIVE_SHIFT, LEVEL, Probes
+from jaxfield.errors import InputError, ResultWarning, warn
+from jaxfield.measures.quantities import QUANTITIES
+from jaxfield.problem.events import EventSet, RecordedEvent
+from jaxfield.problem.grid import POINT
+from jaxfield.results.labels import leading_probability
+from jaxfield.results.manifest import Manifest, described_variable, quantity_of, update_manifest
+from jaxfield.results.probabilities import Members
+
+SIMULATED = "simulated_"
+# A diagram's own variables and dimensions, which no parameter of it can be named after.
+OWN_NAMES = (
+    "outcome", "share", "effective_members", "interpolation_error", "used", "probe", "check", "band",
+    "shift", "moves", "overturns",
+)  # fmt: skip
+
+
+def axes_of(diagram: xr.Dataset) -> list[Axis]:
+    """The two axes of a whole diagram."""
+    if diagram["effective_members"].shape != SHAPE or "used" not in diagram:
+        raise InputError("This needs a whole diagram, and got a part of one. Select from it afterwards.")
+    return [Axis(str(name), *diagram[name].values[[0, -1]].tolist()) for name in diagram["effective_members"].dims]
+
+
+def simulated_points(diagram: xr.Dataset) -> xr.Dataset:
+    """What a diagram really simulated, as the result of a sweep over scattered points."""
+    names = [str(name) for name in diagram.variables if str(name).startswith(SIMULATED)]
+    plain = {name: name.removeprefix(SIMULATED) for name in names}
+    points = diagram[[name for name in names if name in diagram.data_vars]].rename(plain)
+    return update_manifest(points, kind="sweep", variable=None, member_runs=None)
+
+
+def build_diagram(
+    points: xr.Dataset, used: NDArray, axes: Sequence[Axis], variable: str, event_set: EventSet
+) -> xr.Dataset:
+    """Interpolate the maps, and label them.
+
+    Args:
+        points: The simulated points, as the result of a sweep.
+        used: Whether each is to be interpolated from. The others measure the error.
+        variable: The probability whose transition the points were chosen for.
+        event_set: The events that `points` was judged by.
+    """
+    samples, judge = _samples_of(points, used, axes, event_set)
+    watched, dims = list(tolerances_for(variable)), [axis.name for axis in axes]
+    maps = estimate_maps(samples, judge, watched)
+
+    def on_axes(values: NDArray, description: str, units: str = "1") -> xr.Variable:
+        return described_variable(dims, values.reshape(SHAPE), description, units)
+
+    variables = {}
+    for name in (name for name in maps.events if name.startswith("p_")):
+        each = maps.events[name]
+        for key, values in {name: each.probability, f"{name}_low": each.low, f"{name}_high": each.high}.items():
+            variables[key] = on_axes(values, f"interpolated {quantity_of(points[key]).description}")
+    shares = np.array([maps.events[name].probability for name in OUTCOMES])
+    shares = (shares / shares.sum(axis=0)).reshape(-1, *SHAPE)
+    scouts = Surface(samples.select(used).first_members(SCOUTS), judge, watched)
+    variables |= {
+        "share": described_variable(("outcome", *dims), shares, "interpolated share of the members", "1"),
+        "wavenumber": on_axes(
+            _commonest_wavenumber(samples.select(used), judge, shares[OUTCOMES.index("pattern")].ravel()),
+            "commonest wavenumber among the members whose outcome is a pattern",
+        ),
+        GROWING: on_axes(judge(NODES, scouts.member_values())[GROWING][:, 0].copy(), *QUANTITIES[GROWING]),
+        "effective_members": on_axes(maps.members, "members that the interpolated estimate is worth"),
+        "interpolation_error": described_variable(
+            (), maps.events[variable].error, f"root mean square error in {variable}'s transition", "1"
+        ),
+        "used": described_variable(POINT, used, "the maps are interpolated from this point"),
+    }
+    coordinates = {"outcome": described_variable("outcome", np.array(OUTCOMES), "what became of a member")}
+    for axis in axes:
+        values = axis.values_at(np.arange(INTERVALS + 1))
+        coordinates[axis.name] = described_variable(axis.name, values, *quantity_of(points[axis.name]))
+    along_points = [str(name) for name, each in points.coords.items() if POINT in each.dims and name != POINT]
+    # δ and λ* may follow from the axes.
+    stencil = Surface(samples, judge, watched).stencil
+    for name in set(along_points) - set(dims):
+        values = stencil.smooth(stencil.with_slopes(points[name].values[:, None]))
+        coordinates[name] = on_axes(values.astype(float), *quantity_of(points[name]))
+
+    simulated = points.rename({name: SIMULATED + str(name) for name in (*points.data_vars, *along_points)})
+    diagram = xr.Dataset(variables, coordinates).merge(simulated)
+    return replace(Manifest.of(points), kind="diagram", variable=variable).attach(diagram)
+
+
+def _samples_of(
+    points: xr.Dataset, used: NDArray, axes: Sequence[Axis], event_set: EventSet
+) -> tuple[Samples, Classifier]:
+    """The points' members as plain arrays, and their judge."""
+    members = Members.of(points)
+    # Of a function event that was lost, only the flags can be interpolated.
+    lost = [f"is_{event.name}" for event in event_set.events if isinstance(event, RecordedEvent)]
+    unneeded = {f"is_{event.name}" for event in event_set.events} - set(lost) | {axis.name for axis in axes}
+    values, fixed = {}, {}
+    for name in members.numbers.keys() - unneeded:
+        if not points[name].ndim:
+            fixed[name] = points[name].item()
+        else:
+            array = np.broadcast_to(members.numbers[name], members.present.shape)
+            values[name] = array.astype(np.float32) if name in lost else array
+    nodes = np.column_stack([axis.positions_of(points[axis.name].values) for axis in axes]).round().astype(int)
+    judge = Classifier(event_set, axes, fixed, Manifest.of(points).config.duration)
+    return Samples(nodes, values, members.present.sum(axis=1), used), judge
+
+
+def _commonest_wavenumber(samples: Samples, judge: Classifier, share_of_patterns: NDArray) -> NDArray:
+    """At each node, the wavenumber that most patterns have nearby. It is NaN where there are hardly any."""
+    surface = Surface(samples, judge, [])
+    wavenumbers, is_pattern = samples.filled_values()["final_wavenumber"], surface.flags["pattern"]
+    commonest, most = np.full(len(NODES), np.nan), np.zeros(len(NODES))
+    for wavenumber in np.unique(wavenumbers[is_pattern]):
+        share = surface.linear((is_pattern & (wavenumbers == wavenumber)).mean(axis=1))
+        commonest[share > most], most = wavenumber, np.maximum(share, most)
+    return np.where(share_of_patterns > 0.02, commonest, np.nan)
+
+
+def level_set_of(diagram: xr.Dataset) -> LevelSet:
+    """The 50 % line of the diagram's own variable."""
+    variable = str(Manifest.of(diagram).variable)
+    probability, low, high = (diagram[variable + end].values for end in ("", "_low", "_high"))
+    return LevelSet.of_smooth_map(probability, low, high, LEVEL)
+
+
+def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
+    """The diagram with what the checks found. Distances become shares of its side."""
+    axes, both = axes_of(diagram), ("check", "probe")
+    variables = {
+        "band": described_variable("probe", probes.band / INTERVALS, "half the width of the line's band", "1"),
+        "shift": described_variable(both, probes.shifts / INTERVALS, "how far the line moves uphill", "1"),
+        "moves": described_variable(both, probes.moves, "the line moves by more than chance and its band"),
+        "overturns": described_variable(both, probes.overturns, "the line moves enough to change a conclusion"),
+    }
+    shifts = np.where(np.isfinite(probes.shifts), probes.shifts, np.nan)
+    moved = parameters_at(axes, (probes.centres + shifts[..., None] * probes.normals).reshape(-1, 2))
+    coordinates = {"check": described_variable("check", np.array(probes.checks), "what was changed")}
+    for name, values in parameters_at(axes, probes.centres).items():
+        description, units = quantity_of(diagram[name])
+        coordinates[f"probe_{name}"] = described_variable("probe", values, f"{description} on the line", units)
+        variables[f"moved_{name}"] = described_variable(
+            both, moved[name].reshape(shifts.shape), f"{description} on the moved line", units
+        )
+    return diagram.assign(variables).assign_coords(coordinates)
+
+
+def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet) -> xr.Dataset:
+    """A diagram again, from its points as `classify` has judged them anew."""
+    before = Manifest.of(earlier)
+    variable = str(before.variable) if before.variable in points else leading_probability(points)
+    diagram = build_diagram(points, earlier["used"].values, axes_of(earlier), variable, event_set)
+    diagram = update_manifest(diagram, member_runs=before.member_runs)
+    # The checks hold only for the line that they were made on.
+    if variable == before.variable and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
+        if before.config == Manifest.of(points).config:
+            checks = [name for name, each in earlier.data_vars.items() if "probe" in each.dims]
+            diagram = diagram.assign({name: earlier[name] for name in checks})
+    return diagram
+
+
+def warn_of_diagram(diagram: xr.Dataset) -> None:
+    """Warn if the diagram has no line, or if a check moved its line so far as to change a conclusion."""
+    variable, axes = str(Manifest.of(diagram).variable), axes_of(diagram)
+    if not level_set_of(diagram).pieces():
+        ranges = " and ".join(f"{axis.name} from {axis.low:g} to {axis.high:g}" for axis in axes)
+        least, most = float(diagram[variable].min()), float(diagram[variable].max())
+        found = f"is {most:.2f} throughout" if most - least < 0.005 else f"stays from {least:.2f} to {most:.2f}"
+        warn(
+            f"There is no transition: over {ranges}, {variable} {found}, and never crosses {LEVEL:g}. Give "
+            "other ranges in over, or another variable.",
+            ResultWarning,
+        )
+    elif "overturns" in diagram and diagram["overturns"].any():
+        checks = diagram["check"].values[diagram["overturns"].any("probe").values]
+        places = int(diagram["overturns"].any("check").sum())
+        warn(
+            f"At {places} of the {diagram.sizes['probe']} places tried, the {100 * LEVEL:g} % line of {variable} "
+            f"moves by over {100 * CONCLUSIVE_SHIFT:g} % of the diagram's side with {', or '.join(checks)}. "
+            "There it shows those settings as much as the model. See shift, and run again with them changed.",
+            ResultWarning,
+        )

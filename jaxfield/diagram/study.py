@@ -1,0 +1,161 @@
+"""A whole phase diagram, from a call's arguments: the survey, the refinement, the checks and the folder."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from jaxfield.diagram.accuracy import SCOUTS
+from jaxfield.diagram.axes import SURVEY_MEMBERS, Axis, choose_axes, delta_ladder, threshold_ladder
+from jaxfield.diagram.interpolation import INTERVALS
+from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_for
+from jaxfield.diagram.refinement import FIRST_SPACING, refine
+from jaxfield.diagram.result import OWN_NAMES, add_probes, build_diagram, level_set_of
+from jaxfield.diagram.sampler import Sampler
+from jaxfield.diagram.trust import PROBE_MEMBERS, Check, probe_line
+from jaxfield.errors import InputError
+from jaxfield.problem.call import Call
+from jaxfield.problem.design import Refined
+from jaxfield.problem.grid import POINT, WHOLE_PARAMETERS
+from jaxfield.problem.problem import Problem
+from jaxfield.results.manifest import update_manifest
+from jaxfield.running import Runner, open_runner
+from jaxfield.storage.folder import DIAGRAM_POINTS, RESULT
+from jaxfield.storage.matching import check_folder_of_diagram
+from jaxfield.storage.result_files import write_result
+
+# The entropy's cut-off is tried this much lower and higher, and the ceiling this many times higher.
+_CUTOFF_CHANGE, _CEILING_FACTOR = 1 / 8, 10
+# For the progress bar: few diagrams give more points than these all the members, and the scouts.
+_MANY_FULL_POINTS, _MANY_SCOUTED_POINTS = 200, 1000
+
+
+def first_problem(call: Call, given: Mapping[str, Axis | None], members: int) -> tuple[Problem, dict[str, NDArray]]:
+    """The problem whose points span all that the diagram may try, and each parameter's values among them.
+
+    Those are the survey's ladder where a range is to be found. Checking this problem checks every round.
+    """
+    design = Refined(members, min(members, SCOUTS))
+
+    def problem_over(ladders: Mapping[str, NDArray]) -> Problem:
+        return Problem.from_call(call.with_arguments(points=_all_pairs(ladders)), design=design)
+
+    spaced = np.arange(0, INTERVALS + 1, FIRST_SPACING)
+    ladders = {name: axis.values_at(spaced) for name, axis in given.items() if axis}
+    if missing := [name for name in given if name not in ladders]:
+        # The ladders depend on the field and the scheme, which a problem with any values shows.
+        stand_ins = {"delta" if name == "bound" else name: np.ones(1) for name in missing}
+        trial = problem_over(ladders | stand_ins)
+        ladders = {name: _ladder(name, trial) if name in missing else ladders[name] for name in given}
+    problem = problem_over(ladders)
+    _check_can_be_mapped(problem)
+    return problem, ladders
+
+
+def _all_pairs(ladders: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    columns = np.meshgrid(*ladders.values(), indexing="ij")
+    return {name: column.ravel() for name, column in zip(ladders, columns, strict=True)}
+
+
+def _ladder(name: str, problem: Problem) -> NDArray:
+    """The values of "delta", "bound" or "threshold" to survey."""
+    field, gate, rates = problem.grid.variants[0], problem.gates[0], problem.grid.growth_rates
+    method = problem.stepping.method_for(gate.kind)
+    largest = (method.accurate_rate_times_step or np.inf) / problem.stepping.longest_step(gate.kind)
+    deltas = delta_ladder(float(rates.max()), largest)
+    if name == "threshold":
+        # An uncoupled site under a typical inhibition has this amplitude from its noise.
+        size = method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
+        noise = size / np.sqrt(2 * (abs(field.pair.damping) + np.median(deltas)))
+        return threshold_ladder(noise, problem.config.ceiling)
+    return deltas if name == "delta" else rates.min() - deltas[::-1]
+
+
+def _check_can_be_mapped(problem: Problem) -> None:
+    grid = problem.grid
+    if others := [name for name in grid.axes if name != POINT]:
+        raise InputError(f"A diagram has only the two axes in over, and {others[0]} has several values. Give one.")
+    for name in grid.scattered:
+        if grid.field_parameters.get(name) in WHOLE_PARAMETERS:
+            raise InputError(f"{name} is a whole number, so it can't be a diagram's axis. Use sweep for it.")
+    if taken := [name for name in grid.values if name in OWN_NAMES]:
+        raise InputError(f"A diagram has a variable {taken[0]!r} of its own. Give your parameter another name.")
+
+
+def compute_diagram(
+    problem: Problem, given: Mapping[str, Axis | None], ladders: Mapping[str, NDArray], variable: str
+) -> xr.Dataset:
+    """Compute the diagram, and save it if the problem has a folder. The arguments are `first_problem`'s."""
+    members, out = problem.design.members, problem.execution.out
+    if out:
+        check_folder_of_diagram(out)
+    with open_runner(_saving_in(problem, None)) as runner:
+        runner.bar.most = _MANY_FULL_POINTS * members + _MANY_SCOUTED_POINTS * min(members, SCOUTS)
+        sampler = Sampler(runner, _saving_in(problem, DIAGRAM_POINTS))
+        fixed = {name: each[0] for name, each in problem.grid.values.items() if name not in given}
+        judge = Classifier(problem.event_set, (), fixed, problem.config.duration)
+        judge = replace(judge, axes=_find_axes(given, ladders, sampler, judge, variable, members))
+        samples = refine(sampler.on(judge.axes), judge, tolerances_for(variable), members)
+        points = sampler.dataset(judge.axes, samples)
+        diagram = build_diagram(points, samples.used, judge.axes, variable, problem.event_set)
+
+        usual = Check("as given", sampler.on(judge.axes), judge)
+        checks, doubled = _checks(runner, problem, usual, judge)
+        line, growing = level_set_of(diagram), diagram[GROWING].values
+        if probes := probe_line(line, growing, variable, usual, checks, min(members, PROBE_MEMBERS)):
+            diagram = add_probes(diagram, probes)
+    member_runs = sampler.member_runs + 2 * sum(each.member_runs for each in doubled)
+    diagram = update_manifest(diagram, member_runs=member_runs)
+    if out:
+        write_result(out, RESULT, diagram)
+    return diagram
+
+
+def _saving_in(problem: Problem, name: str | None) -> Problem:
+    """The problem with this folder, within its own, to save in. With None it saves nothing."""
+    out = problem.execution.out
+    return replace(problem, execution=replace(problem.execution, out=out / name if out and name else None))
+
+
+def _find_axes(
+    given: Mapping[str, Axis | None],
+    ladders: Mapping[str, NDArray],
+    sampler: Sampler,
+    judge: Classifier,
+    variable: str,
+    members: int,
+) -> list[Axis]:
+    """The two axes, from a survey if either lacks its range."""
+    if all(given.values()):
+        return [axis for axis in given.values() if axis]
+    points, shape = _all_pairs(ladders), [len(each) for each in ladders.values()]
+    values = sampler.simulate(points, min(members, SURVEY_MEMBERS))
+    flags = judge.classify(values | {name: each[:, None] for name, each in points.items()})
+    shares = {name: each.mean(axis=1).reshape(shape) for name, each in flags.items()}
+    # If the variable never changes, the diagram can still show where the outcomes do.
+    answers = [np.stack([shares[name] for name in names], axis=-1) for names in ([variable], OUTCOMES)]
+    return choose_axes(given, ladders, answers)
+
+
+def _checks(runner: Runner, problem: Problem, usual: Check, judge: Classifier) -> tuple[list[Check], list[Sampler]]:
+    """The checks of the line, and the samplers of those that take twice as many steps as usual."""
+    config, gate = problem.config, problem.gates[0]
+    variations = [("twice the duration", "longer", replace(config, duration=2 * config.duration))]
+    if not all(problem.stepping.is_exact(field, gate.kind) for field in problem.grid.variants):
+        step = min(problem.time_grid(field, gate).dt for field in problem.grid.variants)
+        variations.append(("half the step", "finer", replace(config, dt=step / 2)))
+    checks, samplers = [], []
+    for name, folder, changed in variations:
+        samplers.append(Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder)))
+        its_judge = replace(judge, duration=changed.duration)
+        checks.append(Check(name, samplers[-1].on(judge.axes), its_judge, changed.duration != config.duration))
+    for cutoff, title, factor in (
+        ("entropy_cutoff", "entropy cut-off", 1 - _CUTOFF_CHANGE),
+        ("entropy_cutoff", "entropy cut-off", 1 + _CUTOFF_CHANGE),
+        ("ceiling", "ceiling", _CEILING_FACTOR),
+    ):
+        name = f"{title} {factor * getattr(config, cutoff):g}"
+        checks.append(Check(name, usual.simulate, judge.with_cutoff_times(cutoff, factor), cutoff == "ceiling"))
+    return checks, samplers
