@@ -3,7 +3,9 @@ from . import plots as plots
 from .api.boundary import boundary as boundary
 from .api.classify import classify as classify
 from .api.compare import compare as compare
+from .api.contour import contour as contour
 from .api.load import load as load
+from .api.phase_diagram import phase_diagram as phase_diagram
 from .api.rare import rare as rare
 from .api.replay import replay as replay
 from .api.simulate import simulate as simulate

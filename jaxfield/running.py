@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import xarray as xr
@@ -27,6 +27,7 @@ from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.results.runs import build_run
 from jaxfield.schemes.delayed import history_slots
+from jaxfield.storage.folder import Folder
 from jaxfield.storage.matching import apply_folders_rules, open_folder
 from jaxfield.storage.store import Store, with_folders_provenance
 
@@ -58,6 +59,17 @@ class Runner:
                 if self.store:
                     self.store.add(tile, computed, self.workers.environment)
 
+    @contextmanager
+    def next_round(self, problem: Problem) -> Iterator["Runner"]:
+        """A runner for another problem, with its own table and folder but these workers and this bar.
+
+        The problem isn't checked again, so its cells must lie among those of this one.
+        """
+        folder = None if problem.execution.out is None else open_folder(problem.execution.out)
+        batcher = Batcher(problem, self.workers.platform, self.workers.devices)
+        with _open_table(problem, folder) as (table, store), _saving_at_exit(store):
+            yield replace(self, problem=problem, table=table, store=store, batcher=batcher)
+
     def manifest(self) -> Manifest:
         """The table's manifest, with every device, version and batch shape that has computed part of it."""
         if self.store:
@@ -85,24 +97,36 @@ def open_runner(problem: Problem) -> Iterator[Runner]:
     if folder:
         problem = apply_folders_rules(problem, folder)
     run_preflight_checks(problem)
+    with (
+        _open_table(problem, folder) as (table, store),
+        Progress(problem.execution.progress) as bar,
+        local_workers(bar.report) if client is None else cluster_workers(client, bar.report) as workers,
+        _saving_at_exit(store),
+    ):
+        yield Runner(problem, table, store, workers, Batcher(problem, workers.platform, workers.devices), bar)
+    warn_of_doubtful_peaks(problem, table.numbers)
+
+
+@contextmanager
+def _open_table(problem: Problem, folder: Folder | None) -> Iterator[tuple[MemberTable, Store | None]]:
+    """The problem's table, with what the folder holds. An error in the block is told where the work is."""
     table = MemberTable.for_problem(problem)
     store = Store(folder, problem, table) if folder else None
     try:
-        with (
-            Progress(problem.execution.progress) as bar,
-            local_workers(bar.report) if client is None else cluster_workers(client, bar.report) as workers,
-        ):
-            batcher = Batcher(problem, workers.platform, workers.devices)
-            try:
-                yield Runner(problem, table, store, workers, batcher, bar)
-            finally:
-                if store:
-                    store.save()
-        warn_of_doubtful_peaks(problem, table.numbers)
+        yield table, store
     except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
         if store and (table.known.any() or not isinstance(error, InputError)):
             error.add_note(f"The work saved so far is in {store.path}. Run the same again to go on.")
         raise
+
+
+@contextmanager
+def _saving_at_exit(store: Store | None) -> Iterator[None]:
+    try:
+        yield
+    finally:
+        if store:
+            store.save()
 
 
 def _warn_of_unused_gpu() -> None:

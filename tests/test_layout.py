@@ -20,7 +20,7 @@ PARTS = [
     {"storage"},
     {"planning"},
     {"running"},
-    {"rare_events", "calibration"},
+    {"rare_events", "calibration", "diagram"},
     {"api"},
     {"plots"},
     {"cli"},

@@ -8,13 +8,14 @@ from dataclasses import replace
 
 import xarray as xr
 
+from jaxfield.diagram.result import rebuild_diagram, simulated_points, warn_of_diagram
 from jaxfield.errors import ResultWarning, warn
 from jaxfield.problem.call import Events
 from jaxfield.problem.events import EventSet, RecordedEvent, check_no_clash, event_variables, named_events
 from jaxfield.problem.preflight import warn_of_cutoff
 from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import fields_of
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.results.probabilities import Members, add_probabilities, check_has_members, stored_events
 
 
@@ -25,10 +26,11 @@ def classify(
     ceiling: float | None = None,
     events: Events | None = None,
 ) -> xr.Dataset:
-    """A run or a sweep, judged again with another cut-off, ceiling or events. Nothing is simulated.
+    """A run, a sweep or a diagram, judged again with another cut-off, ceiling or events. Nothing is simulated.
 
     Args:
-        result: From `simulate`, `sweep` or `load`.
+        result: From `simulate`, `sweep`, `phase_diagram` or `load`. A diagram is interpolated again from
+            the points that it has, with its error measured anew. If its line changes, it loses its checks.
         entropy_cutoff: Noise scores about 0.7 and a clear pattern 0.1. By default the result's own.
         ceiling: The largest median amplitude that is bounded. By default the result's own.
         events: As in `simulate`. They join the result's own, and replace any of the same name.
@@ -40,8 +42,24 @@ def classify(
         grid = jf.sweep("A", jf.binary, delta=140, threshold=[0.6, 0.8], duration=0.2)
         jf.classify(grid, events={"three": "final_wavenumber == 3 and bounded"})["p_three"]
     """
-    before = Manifest.of(check_has_members("result", result))
-    config = before.config.with_arguments({"entropy_cutoff": entropy_cutoff, "ceiling": ceiling})
+    cutoffs = {"entropy_cutoff": entropy_cutoff, "ceiling": ceiling}
+    if kind_of(result) != "diagram":
+        result, _ = _judge_again(check_has_members("result", result), cutoffs, events)
+        run_diagnostics(result)
+        return result
+    points, event_set = _judge_again(simulated_points(result), cutoffs, events)
+    diagram = rebuild_diagram(result, points, event_set)
+    run_diagnostics(points, is_growth_shown=True)
+    warn_of_diagram(diagram)
+    return diagram
+
+
+def _judge_again(
+    result: xr.Dataset, cutoffs: Mapping[str, object], events: Events | None
+) -> tuple[xr.Dataset, EventSet]:
+    """A run or a sweep with its probabilities counted again, and the events that it now has."""
+    before = Manifest.of(result)
+    config = before.config.with_arguments(cutoffs)
     stored, given = stored_events(result), named_events(events)
     kept = _events_still_valid(stored, given, has_new_cutoffs=config != before.config)
     if config.dwell is not None and config.entropy_cutoff != before.config.entropy_cutoff:
@@ -70,8 +88,7 @@ def classify(
     result = add_probabilities(result, event_set)
     result = result.drop_vars([each for name in lost for each in event_variables(name)], errors="ignore")
     warn_of_cutoff(config, {field.shape for field in fields_of(result)})
-    run_diagnostics(result)
-    return result
+    return result, event_set
 
 
 def _events_still_valid(

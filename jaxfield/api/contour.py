@@ -40,5 +40,7 @@ def contour(result: xr.Dataset | PathLike, variable: str | None = None, level: f
     manifest = Manifest.of(line)
     warn_of_site_order(result, str(manifest.variable))
     if not line.sizes["vertex"]:
-        warn(f"{manifest.variable} never crosses {manifest.level:g} here, so there is no line.", ResultWarning)
+        warn(
+            f"{manifest.variable} never crosses {manifest.level:g} here, so there is no line.", ResultWarning
+        )
     return line

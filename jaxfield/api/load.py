@@ -16,7 +16,7 @@ from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.storage.folder import BOUNDARY, INDEX, RESULT, Folder
+from jaxfield.storage.folder import BOUNDARY, DIAGRAM_POINTS, INDEX, RESULT, Folder
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_fault, may_be_a_search
 from jaxfield.storage.request import Plain, table_for_request
@@ -55,6 +55,8 @@ def _load_folder(folder: Folder) -> xr.Dataset:
     if description is None:
         if (path / RESULT).exists():
             return read_netcdf(path / RESULT)
+        if (path / DIAGRAM_POINTS / INDEX).exists():
+            raise InputError(f"The diagram in {path} is unfinished. Run it again to go on.")
         state = folder.describe_problems() if folder.problems else f"{path} holds no sweep."
         raise InputError(f"{state} Give the folder of a sweep that has saved some results.")
     if "sweep" in description and not may_be_a_search(description["sweep"], path / RESULT):
@@ -109,7 +111,11 @@ def _warn_of_gaps(folder: Folder, result: xr.Dataset) -> None:
     path = folder.path
     if folder.problems:
         warn(folder.describe_problems(), StorageWarning)
-    if Manifest.of(result).design.chooses_cells:
+    design = Manifest.of(result).design
+    if design.goes_in_rounds:
+        warn(f"{path} gives only the last round of a diagram's points. Load {path.parent}.", StorageWarning)
+        return
+    if design.chooses_cells:
         where = (
             f"Its answer is {path / BOUNDARY}." if (path / BOUNDARY).exists() else "Run it again to go on."
         )

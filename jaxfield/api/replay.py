@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxfield.api.load import load
 from jaxfield.api.simulate import simulate
+from jaxfield.diagram.result import simulated_points
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
@@ -21,7 +22,7 @@ from jaxfield.model.gates import Gate
 from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import Call, Measures, PathLike, StimulusFunction
 from jaxfield.problem.events import EventSet
-from jaxfield.problem.grid import cell_keys, label
+from jaxfield.problem.grid import POINT, cell_keys, label
 from jaxfield.problem.inhibition import Inhibition, as_gate, gate_name
 from jaxfield.problem.problem import Problem, factors_on_the_field
 from jaxfield.problem.stimulus import keywords_of_stimulus
@@ -37,7 +38,7 @@ from jaxfield.results.labels import (
     parameter_names,
     with_provenance,
 )
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.results.probabilities import check_has_members
 from jaxfield.results.runs import build_run
 from jaxfield.running import check_run_fits_in_memory
@@ -81,7 +82,8 @@ def replay(
         scheme: Your `CustomScheme`, if the result used one.
         stimulus: Your function, if the result used one.
         measures: Any that you want over time, as in `simulate`.
-        **values: The cell's value on each axis that has several, such as `delta=125`.
+        **values: The cell's value on each axis that has several, such as `delta=125`. Of scattered
+            points, and of a diagram's simulated ones, give the number, as in `point=3`, or the values.
 
     Returns:
         A run of that one member. `attrs["matched"]` is 1 if it has the stored values. Otherwise it is 0,
@@ -92,7 +94,8 @@ def replay(
         run = jf.replay(grid, member=14, threshold=0.8)
         jf.plots.run(run)
     """
-    result = check_has_members("result", result if isinstance(result, xr.Dataset) else load(result))
+    result = result if isinstance(result, xr.Dataset) else load(result)
+    result = check_has_members("result", simulated_points(result) if kind_of(result) == "diagram" else result)
     if stimulus is not None and not callable(stimulus):
         # A gate may have a parameter of this name.
         stimulus, values = None, values | {"stimulus": stimulus}
@@ -126,6 +129,8 @@ def _select_member(
     if manifest.matched is not None and "matched" not in result.coords:
         raise InputError("This run is itself a replay. Give the result that it was replayed from.")
     known = ["field", *parameter_names(result)]
+    if POINT in result.coords:
+        known.append(POINT)
     if "inhibition" in result.dims and inhibition is not None:
         is_a_label = isinstance(inhibition, str) and inhibition in result["inhibition"]
         values["inhibition"] = inhibition if is_a_label else gate_name(as_gate(inhibition))
@@ -138,7 +143,10 @@ def _select_member(
         if name not in (*known, "inhibition"):
             raise InputError(f"The result has no axis {name!r}. {suggestion(name, known)}")
         index = index_of(result[name], value)
-        result = result.isel({name: index}) if name in result.dims else result
+        if name in result.dims:
+            result = result.isel({name: index})
+        elif result[name].dims == (POINT,):
+            result = result.isel({POINT: result[name].values == result[name].values[index]})
     for dim in cell_dims(result):
         if result.sizes[dim] > 1:
             raise InputError(

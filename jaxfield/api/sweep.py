@@ -22,6 +22,7 @@ from jaxfield.problem.call import (
     Measures,
     NumberOrAxis,
     PathLike,
+    Points,
     Signals,
     StartArrays,
     StimulusFunction,
@@ -42,6 +43,7 @@ def sweep(
     bound: NumberOrAxis | None = None,
     threshold: NumberOrAxis | None = None,
     start_amplitude: NumberOrAxis = 0.0,
+    points: Points | None = None,
     start: StartArrays | None = None,
     members: int | None = None,
     ci_width: float | None = None,
@@ -75,6 +77,8 @@ def sweep(
 
     Args:
         inhibition: One gate, a list of them, or a dict that names them.
+        points: Scattered points in place of a grid: a dict or a DataFrame with a column for each parameter
+            that varies. They lie along the dimension "point", and any other sequence is still an axis.
         signals: Each member keeps peak_frequency and peak_power, mean_phase_locking, or
             mean_amplitude_correlation.
         start: A dict of arrays, from which every cell starts.

@@ -119,6 +119,34 @@ class Options:
         return result
 
 
+def with_diagram_axes(keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a diagram's keywords with all its ranges in `over`.
+
+    Axes that are lacking are δ and then z*, if the flags leave them free, and their ranges are found.
+    """
+    ranges = {name: value for name, value in keywords.items() if isinstance(value, tuple)}
+    over = dict(keywords.get("over_", {}))
+    for name in over.keys() & ranges.keys():
+        raise InputError(f"{name} has a range both in --over and by itself. Give it once.")
+    over |= ranges
+    taken = {*over, *keywords}
+    free = [
+        name for name, names in (("delta", _ALTERNATIVES), ("threshold", {"threshold"})) if not names & taken
+    ]
+    others = {name: value for name, value in keywords.items() if name not in ranges}
+    if not over and len(free) == 2:
+        return others
+    over |= dict.fromkeys(free[: max(2 - len(over), 0)])
+    if len(over) != 2:
+        raise InputError(
+            f"A diagram needs two axes, and these flags give it {', '.join(over) or 'none'}. Give each as a "
+            "range, as in --delta 110:175 or --over d2=8:22, and every other parameter one value."
+        )
+    # δ goes across and z* up, wherever they were among the flags.
+    order = sorted(over, key=lambda name: (name == "threshold") - (name in _ALTERNATIVES))
+    return others | {"over_": {name: over[name] for name in order}}
+
+
 def _read_study(path: Path, flags: Mapping[str, Flag]) -> dict[str, Any]:
     """Return the values in a study file, which is a command's flags in TOML, under the flags' names."""
     try:

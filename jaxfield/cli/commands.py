@@ -51,6 +51,24 @@ def sweep(options: "Options") -> None:
         finish(result)
 
 
+@command(flags.DIAGRAM)
+def diagram(options: "Options") -> None:
+    """Make a phase diagram, with its ranges found for you.
+
+    jaxfield diagram --coupler A --inhibition binary --out runs/a
+
+    The axes are δ and z*. Give either a range, as in --delta 110:175, or give it one value and another
+    parameter a range, as in --delta 140 --over d2=8:22.
+    """
+    from jaxfield.cli import outputs, reports
+    from jaxfield.cli.arguments import with_diagram_axes
+
+    with outputs.result_folder(options.out) as finish:
+        result = jf.phase_diagram(**with_diagram_axes(options.keywords()))
+        print(reports.diagram_report(result), flush=True)
+        finish(result)
+
+
 @command(flags.BOUNDARY)
 def boundary(options: "Options") -> None:
     """Find where a probability crosses a level.

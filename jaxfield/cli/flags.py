@@ -20,6 +20,7 @@ from jaxfield.cli.values import (
     NAMES,
     NAMES_OR_NONE,
     NUMBER,
+    NUMBER_OR_RANGE,
     PATH,
     POSITIONAL_PATH,
     RANGE_TABLE,
@@ -394,6 +395,32 @@ BOUNDARY = _combine(
     _BATCHES,
 )
 
+_DIAGRAM = _group(
+    "The diagram",
+    Flag(
+        "delta",
+        NUMBER_OR_RANGE,
+        "LOW:HIGH|X",
+        "The range of δ in 1/s, or a fixed δ. [default: found for you]",
+    ),
+    Flag(
+        "threshold", NUMBER_OR_RANGE, "LOW:HIGH|X", "The range of z*, or a fixed z*. [default: found for you]"
+    ),
+    Flag("bound", NUMBER_OR_RANGE, "LOW:HIGH|X", "The same for Λ* = λ* − δ, in place of δ."),
+    Flag(
+        "over",
+        RANGE_TABLE,
+        "NAME=LOW:HIGH",
+        "Another parameter as an axis, such as d2=8:22. Repeatable.",
+        "over_",
+    ),
+    Flag("variable", TEXT, "NAME", "The probability to follow. [default: p_bounded_pattern]", "variable_"),
+    Flag("members", WHOLE_NUMBER, "N", "For each point in the transition. [default: 256]"),
+)
+DIAGRAM = _combine(
+    _STUDY, _DIAGRAM, COUPLER, _MODEL, _ENSEMBLE, _GRID, _FOLDER, FIELD, _OUTCOMES, _NUMERICS, _BATCHES
+)
+
 _RARE_EVENT = _group(
     "The rare event",
     Flag("variable", TEXT, "NAME", "p_NAME of an event, or p_not_NAME. [default: p_pattern]"),
@@ -511,6 +538,7 @@ PLOT = _combine(
             "For a sweep, any p_NAME or late_ or final_ value. For a run, a signal or a measure.",
         ),
         Flag("member", WHOLE_NUMBER, "N", "For a run: whose trajectory to draw. [default: the first]"),
+        Flag("contour", NUMBER, "LEVEL", "For a sweep over two axes: add this level's line, with its band."),
     ),
     _AT,
 )

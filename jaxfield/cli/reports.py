@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 import jaxfield as jf
+from jaxfield.diagram.result import axes_of
 from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.engine.progress import format_duration
 from jaxfield.measures.quantities import PROBABILITIES
@@ -78,8 +79,53 @@ def sweep_report(sweep: xr.Dataset, *, whole: bool) -> str:
     return _join_parts(_heading(sweep), *parts)
 
 
+def diagram_report(diagram: xr.Dataset) -> str:
+    """Say what was mapped, at what cost and with what error, and how the line fared in the checks."""
+    manifest, lines = Manifest.of(diagram), {}
+    for axis in axes_of(diagram):
+        lines[axis.name] = f"{axis.low:g} to {axis.high:g}" + (
+            ", on a log scale" if axis.is_logarithmic else ""
+        )
+    members = diagram["simulated_members"]
+    lines["simulated"] = (
+        f"{members.size} points, {int((members == members.max()).sum())} of them with {int(members.max()):,} "
+        f"members; {manifest.member_runs:,} member-runs in all"
+    )
+    if np.isfinite(error := diagram["interpolation_error"].item()):
+        lines["interpolation error"] = (
+            f"{error:.3f} in the transition of {manifest.variable}, at unused points"
+        )
+    shares = diagram["share"].mean(diagram["still_growing"].dims)
+    lines["outcomes"] = ", ".join(f"{x.outcome.item()} {100 * x.item():.0f} %" for x in shares if x >= 0.005)
+    if growing := diagram["still_growing"].mean().item():
+        lines["still growing"] = f"{100 * growing:.2g} % of the diagram is bounded only because the run ended"
+    report = _format_list(diagram, lines)
+    return f"{report}\n\n{_line_checks(diagram)}" if "shift" in diagram else report
+
+
+def _line_checks(diagram: xr.Dataset) -> str:
+    """Tabulate how far each check moves the line, with a column for each probe."""
+    names = [axis.name for axis in axes_of(diagram)]
+    probes = diagram.sortby([f"probe_{name}" for name in reversed(names)])
+    rows = [[f"at {name}", *(f"{x:.4g} " for x in probes[f"probe_{name}"].values)] for name in names]
+    rows.append(["half of the band", *(f"{100 * x:.1f} " for x in probes["band"].values)])
+    for check, shifts, moves in zip(
+        probes["check"].values, probes["shift"].values, probes["moves"].values, strict=True
+    ):
+        texts = ["gone" if np.isinf(x) else "?" if np.isnan(x) else f"{100 * x:+z.1f}" for x in shifts]
+        rows.append(
+            [str(check), *(text + ("*" if flag else " ") for text, flag in zip(texts, moves, strict=True))]
+        )
+    return (
+        f"How far the 50 % line moves towards higher probability, in % of the diagram's side\n{_align(rows)}\n"
+        "* marks a move that is beyond both chance and the band."
+    )
+
+
 def outcome_report(result: xr.Dataset) -> str:
     """Report the probabilities of anything that has members: a single ensemble, or one in each cell."""
+    if Manifest.of(result).kind == "diagram":
+        return diagram_report(result)
     return sweep_report(result, whole=False) if "members" in result else run_report(result)
 
 

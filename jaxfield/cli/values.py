@@ -144,6 +144,12 @@ def _parse_ranges(flag: str, table: Mapping[str, object]) -> dict[str, tuple[obj
     return ranges
 
 
+def _parse_number_or_range(flag: str, value: object) -> object:
+    """Return one number, or the two ends of LOW:HIGH."""
+    is_range = isinstance(value, list) or (isinstance(value, str) and re.search("[:,]", value))
+    return _parse_ranges(flag, {flag: value})[flag] if is_range else literal(value)
+
+
 def _load_start(flag: str, value: object) -> Any:
     """Return a saved run, or the arrays of an .npz file as a dict."""
     import numpy as np
@@ -233,6 +239,7 @@ AXIS = Syntax(parse=axis)
 FIELD_AXIS = Syntax(parse=axis, convert=_convert_if_single(float))
 WHOLE_FIELD_AXIS = Syntax(parse=axis, convert=_convert_if_single(int))
 FIELD_AXIS_OR_FILE = Syntax(parse=axis, is_path=is_a_file, convert=_convert_if_single(float))
+NUMBER_OR_RANGE = Syntax(parse=_parse_number_or_range)
 # Files, and the user's code.
 PATH = Syntax(is_path=_always)
 POSITIONAL_PATH = Syntax(Path, is_path=_always)

@@ -164,5 +164,7 @@ def estimate_maps(samples: Samples, judge: Judge, watched: Sequence[str]) -> Map
     events = {}
     for name, probability in probabilities.items():
         low, high = _intervals(probability, members, scouted[name], held_out[name])
-        events[name] = EventMap(probability, low, high, held_out[name].total if held_out[name].points else np.nan)
+        events[name] = EventMap(
+            probability, low, high, held_out[name].total if held_out[name].points else np.nan
+        )
     return Maps(events, members)

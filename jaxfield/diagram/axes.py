@@ -76,7 +76,9 @@ def _parse_axis(name: str, ends: object) -> Axis | None:
             return None
         raise InputError(f"Only the ranges of {', '.join(FOUND_FOR_YOU)} can be found. Give that of {name}.")
     if not isinstance(ends, list | tuple | np.ndarray) or np.shape(np.array(ends, object)) != (2,):
-        raise InputError(f"The range of {name} must be its two ends, got {short_repr(ends)}. Give (low, high).")
+        raise InputError(
+            f"The range of {name} must be its two ends, got {short_repr(ends)}. Give (low, high)."
+        )
     low, high = sorted(number(f"Each end of the range of {name}", end) for end in ends)
     if high - low <= _LEAST_RELATIVE_WIDTH * max(abs(low), abs(high)):
         raise InputError(f"The range of {name}, {low:g} to {high:g}, is too narrow to map. Widen it.")

@@ -34,12 +34,16 @@ class Contour:
     def of(cls, result: xr.Dataset, variable: object = None, level: object = LEVEL) -> "Contour":
         """Check the arguments of `jaxfield.contour`."""
         is_diagram = check_kind(result, "sweep", "diagram", user="contour").name == "diagram"
-        known = [str(name) for name in result.data_vars if str(name).startswith("p_") and f"{name}_low" in result]
+        known = [
+            str(name) for name in result.data_vars if str(name).startswith("p_") and f"{name}_low" in result
+        ]
         if variable is None:
             variable = Manifest.of(result).variable if is_diagram else leading_probability(result)
         variable, level = choice("variable", variable, known), number("level", level)
         if not 0 < level < 1:
-            raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
+            raise InputError(
+                f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5."
+            )
         table = result[[variable, f"{variable}_low", f"{variable}_high"]].squeeze()
         dims = [str(dim) for dim in table[variable].dims]
         if len(dims) != 2 or POINT in dims or any(table[dim].dtype.kind not in "iuf" for dim in dims):

@@ -64,4 +64,6 @@ class Classifier:
         """The same, with "entropy_cutoff" or "ceiling" multiplied by a factor."""
         vocabulary = self.event_set.vocabulary
         cutoffs = {**vocabulary.cutoffs, name: factor * vocabulary.cutoffs[name]}
-        return replace(self, event_set=replace(self.event_set, vocabulary=replace(vocabulary, cutoffs=cutoffs)))
+        return replace(
+            self, event_set=replace(self.event_set, vocabulary=replace(vocabulary, cutoffs=cutoffs))
+        )

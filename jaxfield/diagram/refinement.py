@@ -59,14 +59,19 @@ def refine(simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], me
 class _Refinement:
     """The points so far, and the steps that add to them."""
 
-    def __init__(self, simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], members: int) -> None:
+    def __init__(
+        self, simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], members: int
+    ) -> None:
         self._simulate, self._judge, self._watched = simulate, judge, list(tolerances)
         # So few members can't show an error that is much below their sampling error.
         least = 0.5 / np.sqrt(members) if members < SCOUTS else 0
         self._tolerances = {name: max(tolerance, least) for name, tolerance in tolerances.items()}
         self._members, self._scouts = members, min(members, SCOUTS)
         offsets = NODES % FIRST_SPACING
-        corners, centres = NODES[(offsets == 0).all(axis=1)], NODES[(offsets == FIRST_SPACING // 2).all(axis=1)]
+        corners, centres = (
+            NODES[(offsets == 0).all(axis=1)],
+            NODES[(offsets == FIRST_SPACING // 2).all(axis=1)],
+        )
         nodes = np.concatenate([corners, centres])
         values = simulate(nodes, self._scouts)
         self._samples = Samples(

@@ -37,7 +37,9 @@ def axes_of(diagram: xr.Dataset) -> list[Axis]:
     """The two axes of a whole diagram."""
     if diagram["effective_members"].shape != SHAPE or "used" not in diagram:
         raise InputError("This needs a whole diagram, and got a part of one. Select from it afterwards.")
-    return [Axis(str(name), *diagram[name].values[[0, -1]].tolist()) for name in diagram["effective_members"].dims]
+    return [
+        Axis(str(name), *diagram[name].values[[0, -1]].tolist()) for name in diagram["effective_members"].dims
+    ]
 
 
 def simulated_points(diagram: xr.Dataset) -> xr.Dataset:
@@ -69,7 +71,11 @@ def build_diagram(
     variables = {}
     for name in (name for name in maps.events if name.startswith("p_")):
         each = maps.events[name]
-        for key, values in {name: each.probability, f"{name}_low": each.low, f"{name}_high": each.high}.items():
+        for key, values in {
+            name: each.probability,
+            f"{name}_low": each.low,
+            f"{name}_high": each.high,
+        }.items():
             variables[key] = on_axes(values, f"interpolated {quantity_of(points[key]).description}")
     shares = np.array([maps.events[name].probability for name in OUTCOMES])
     shares = (shares / shares.sum(axis=0)).reshape(-1, *SHAPE)
@@ -118,7 +124,9 @@ def _samples_of(
         else:
             array = np.broadcast_to(members.numbers[name], members.present.shape)
             values[name] = array.astype(np.float32) if name in lost else array
-    nodes = np.column_stack([axis.positions_of(points[axis.name].values) for axis in axes]).round().astype(int)
+    nodes = (
+        np.column_stack([axis.positions_of(points[axis.name].values) for axis in axes]).round().astype(int)
+    )
     judge = Classifier(event_set, axes, fixed, Manifest.of(points).config.duration)
     return Samples(nodes, values, members.present.sum(axis=1), used), judge
 
@@ -145,17 +153,23 @@ def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
     """The diagram with what the checks found. Distances become shares of its side."""
     axes, both = axes_of(diagram), ("check", "probe")
     variables = {
-        "band": described_variable("probe", probes.band / INTERVALS, "half the width of the line's band", "1"),
+        "band": described_variable(
+            "probe", probes.band / INTERVALS, "half the width of the line's band", "1"
+        ),
         "shift": described_variable(both, probes.shifts / INTERVALS, "how far the line moves uphill", "1"),
         "moves": described_variable(both, probes.moves, "the line moves by more than chance and its band"),
-        "overturns": described_variable(both, probes.overturns, "the line moves enough to change a conclusion"),
+        "overturns": described_variable(
+            both, probes.overturns, "the line moves enough to change a conclusion"
+        ),
     }
     shifts = np.where(np.isfinite(probes.shifts), probes.shifts, np.nan)
     moved = parameters_at(axes, (probes.centres + shifts[..., None] * probes.normals).reshape(-1, 2))
     coordinates = {"check": described_variable("check", np.array(probes.checks), "what was changed")}
     for name, values in parameters_at(axes, probes.centres).items():
         description, units = quantity_of(diagram[name])
-        coordinates[f"probe_{name}"] = described_variable("probe", values, f"{description} on the line", units)
+        coordinates[f"probe_{name}"] = described_variable(
+            "probe", values, f"{description} on the line", units
+        )
         variables[f"moved_{name}"] = described_variable(
             both, moved[name].reshape(shifts.shape), f"{description} on the moved line", units
         )
@@ -169,7 +183,9 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
     diagram = build_diagram(points, earlier["used"].values, axes_of(earlier), variable, event_set)
     diagram = update_manifest(diagram, member_runs=before.member_runs)
     # The checks hold only for the line that they were made on.
-    if variable == before.variable and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
+    if variable == before.variable and points[variable].variable.equals(
+        earlier[SIMULATED + variable].variable
+    ):
         if before.config == Manifest.of(points).config:
             checks = [name for name, each in earlier.data_vars.items() if "probe" in each.dims]
             diagram = diagram.assign({name: earlier[name] for name in checks})
@@ -182,7 +198,9 @@ def warn_of_diagram(diagram: xr.Dataset) -> None:
     if not level_set_of(diagram).pieces():
         ranges = " and ".join(f"{axis.name} from {axis.low:g} to {axis.high:g}" for axis in axes)
         least, most = float(diagram[variable].min()), float(diagram[variable].max())
-        found = f"is {most:.2f} throughout" if most - least < 0.005 else f"stays from {least:.2f} to {most:.2f}"
+        found = (
+            f"is {most:.2f} throughout" if most - least < 0.005 else f"stays from {least:.2f} to {most:.2f}"
+        )
         warn(
             f"There is no transition: over {ranges}, {variable} {found}, and never crosses {LEVEL:g}. Give "
             "other ranges in over, or another variable.",

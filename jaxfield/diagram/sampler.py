@@ -67,7 +67,9 @@ class Sampler:
 
     def _problem_at(self, keys: list[tuple[float, ...]]) -> Problem:
         grid = self._problem.grid
-        return replace(self._problem, grid=grid.at_points(dict(zip(grid.scattered, np.array(keys).T, strict=True))))
+        return replace(
+            self._problem, grid=grid.at_points(dict(zip(grid.scattered, np.array(keys).T, strict=True)))
+        )
 
     def _fill(self, table: MemberTable, keys: list[tuple[float, ...]]) -> None:
         """Put the members of earlier rounds into a table of these points."""

@@ -32,7 +32,9 @@ _CUTOFF_CHANGE, _CEILING_FACTOR = 1 / 8, 10
 _MANY_FULL_POINTS, _MANY_SCOUTED_POINTS = 200, 1000
 
 
-def first_problem(call: Call, given: Mapping[str, Axis | None], members: int) -> tuple[Problem, dict[str, NDArray]]:
+def first_problem(
+    call: Call, given: Mapping[str, Axis | None], members: int
+) -> tuple[Problem, dict[str, NDArray]]:
     """The problem whose points span all that the diagram may try, and each parameter's values among them.
 
     Those are the survey's ladder where a range is to be found. Checking this problem checks every round.
@@ -76,12 +78,16 @@ def _ladder(name: str, problem: Problem) -> NDArray:
 def _check_can_be_mapped(problem: Problem) -> None:
     grid = problem.grid
     if others := [name for name in grid.axes if name != POINT]:
-        raise InputError(f"A diagram has only the two axes in over, and {others[0]} has several values. Give one.")
+        raise InputError(
+            f"A diagram has only the two axes in over, and {others[0]} has several values. Give one."
+        )
     for name in grid.scattered:
         if grid.field_parameters.get(name) in WHOLE_PARAMETERS:
             raise InputError(f"{name} is a whole number, so it can't be a diagram's axis. Use sweep for it.")
     if taken := [name for name in grid.values if name in OWN_NAMES]:
-        raise InputError(f"A diagram has a variable {taken[0]!r} of its own. Give your parameter another name.")
+        raise InputError(
+            f"A diagram has a variable {taken[0]!r} of its own. Give your parameter another name."
+        )
 
 
 def compute_diagram(
@@ -139,7 +145,9 @@ def _find_axes(
     return choose_axes(given, ladders, answers)
 
 
-def _checks(runner: Runner, problem: Problem, usual: Check, judge: Classifier) -> tuple[list[Check], list[Sampler]]:
+def _checks(
+    runner: Runner, problem: Problem, usual: Check, judge: Classifier
+) -> tuple[list[Check], list[Sampler]]:
     """The checks of the line, and the samplers of those that take twice as many steps as usual."""
     config, gate = problem.config, problem.gates[0]
     variations = [("twice the duration", "longer", replace(config, duration=2 * config.duration))]
@@ -150,12 +158,16 @@ def _checks(runner: Runner, problem: Problem, usual: Check, judge: Classifier) -
     for name, folder, changed in variations:
         samplers.append(Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder)))
         its_judge = replace(judge, duration=changed.duration)
-        checks.append(Check(name, samplers[-1].on(judge.axes), its_judge, changed.duration != config.duration))
+        checks.append(
+            Check(name, samplers[-1].on(judge.axes), its_judge, changed.duration != config.duration)
+        )
     for cutoff, title, factor in (
         ("entropy_cutoff", "entropy cut-off", 1 - _CUTOFF_CHANGE),
         ("entropy_cutoff", "entropy cut-off", 1 + _CUTOFF_CHANGE),
         ("ceiling", "ceiling", _CEILING_FACTOR),
     ):
         name = f"{title} {factor * getattr(config, cutoff):g}"
-        checks.append(Check(name, usual.simulate, judge.with_cutoff_times(cutoff, factor), cutoff == "ceiling"))
+        checks.append(
+            Check(name, usual.simulate, judge.with_cutoff_times(cutoff, factor), cutoff == "ceiling")
+        )
     return checks, samplers

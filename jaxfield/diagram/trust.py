@@ -140,12 +140,17 @@ class _Probe:
         return float(crossings[np.abs(crossings).argmin()])
 
 
-def _find_line(probes: Sequence[_Probe], check: Check, variable: str, members: int) -> tuple[NDArray, NDArray]:
+def _find_line(
+    probes: Sequence[_Probe], check: Check, variable: str, members: int
+) -> tuple[NDArray, NDArray]:
     """(each member's mean flag within each probe's reach, the line's distance along each probe)."""
 
     def simulate(distances: list[NDArray]) -> list[Values]:
         positions = [probe.positions(each) for probe, each in zip(probes, distances, strict=True)]
-        values, ends = check.simulate(np.concatenate(positions), members), np.cumsum([0, *map(len, positions)])
+        values, ends = (
+            check.simulate(np.concatenate(positions), members),
+            np.cumsum([0, *map(len, positions)]),
+        )
         return [{name: each[start:end] for name, each in values.items()} for start, end in pairwise(ends)]
 
     def crossings(distances: list[NDArray], values: list[Values]) -> list[float]:

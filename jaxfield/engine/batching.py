@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxfield.engine.tasks import BatchShape
 from jaxfield.measures.signals import values_in_sums
 from jaxfield.model.field import Field, additions_of, connections_of, is_lattice
+from jaxfield.problem.grid import POINT
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.time_grid import TimeGrid
 from jaxfield.schemes.delayed import history_slots
@@ -58,6 +59,7 @@ class _BatchLimits:
     step_overhead: int  # the fixed cost of a step, as the sites that would take as long
     site_steps: float  # the most work in one batch, since only finished batches are saved
     most_padding: float  # the members computed for each one wanted, in a shape that is used again
+    round_shape: tuple[int, int]  # the most (cells, members) in the one shape of a design that goes in rounds
 
 
 # A CPU batch stays in its core's cache. A GPU batch fills the device with under 1 GB.
@@ -69,6 +71,7 @@ _CPU = _BatchLimits(
     step_overhead=1_300,
     site_steps=8e8,
     most_padding=math.inf,
+    round_shape=(8, 16),
 )
 _GPU = _BatchLimits(
     most=2**22,
@@ -78,6 +81,7 @@ _GPU = _BatchLimits(
     step_overhead=2**18,
     site_steps=4e10,
     most_padding=1.3,
+    round_shape=(64, 32),
 )
 # An FFT is vectorised across the batch, which matters more than the cache.
 _LANES_OF_AN_FFT = 4
@@ -87,6 +91,12 @@ _CELLS_TO_GO_ALONE = 8
 _MEMBERS_FOR_A_MATRIX = 3
 _ROOM_FOR_SEVERAL_FIELDS = 2
 _MOST_MATRIX_ENTRIES = 2**26
+
+
+def _can_mix(field: Field) -> bool:
+    """Say whether this field can share a batch with others. Delays give each arrays of its own size."""
+    is_small = is_lattice(field) or field.sites <= MOST_SITES_FOR_A_MATRIX
+    return is_small and "delays" not in additions_of(field).in_use
 
 
 class Batcher:
@@ -114,10 +124,8 @@ class Batcher:
         """Return a key that is equal for the variants of the field and the gates that can share a batch."""
         problem, field = self._problem, self._problem.grid.variants[variant]
         cells_of_each = problem.grid.size // (len(problem.grid.variants) * len(problem.gates))
-        is_small = is_lattice(field) or field.sites <= MOST_SITES_FOR_A_MATRIX
         added = additions_of(field).in_use
-        # Delays give each field arrays of its own size.
-        if cells_of_each < _CELLS_TO_GO_ALONE and is_small and "delays" not in added:
+        if cells_of_each < _CELLS_TO_GO_ALONE and _can_mix(field):
             return gate, field.shape, is_lattice(field), added, problem.time_grid(field, problem.gates[gate])
         return gate, variant
 
@@ -132,6 +140,8 @@ class Batcher:
         most = self._most_lanes(field.sites, steps, _ROOM_FOR_SEVERAL_FIELDS if several else 1)
         fitting = max(1, self._limits.most_values // member_values(field, time_grid, problem.config.signals))
         most = problem.execution.batch_size or min(most, fitting)
+        if problem.design.goes_in_rounds:
+            return self._shape_of_every_round(field, most)
         wanted = self._wanted_lanes(field.sites, len(cells) * members)
         # An exact run is so brief that a small batch would mostly wait for Python.
         lanes = most if several or problem.stepping.is_exact(field, gate.kind) else min(most, wanted)
@@ -168,6 +178,15 @@ class Batcher:
                 return earlier
         compiled.append(shape)
         return shape
+
+    def _shape_of_every_round(self, field: Field, lanes: int) -> BatchShape:
+        """Choose one shape, of at most so many lanes, that suits a round of any size, so as to compile once."""
+        do_fields_vary = POINT in self._problem.grid.variant_dims
+        most_cells, most_members = self._limits.round_shape
+        if do_fields_vary and not _can_mix(field):
+            most_cells, most_members = 1, 2 * most_members
+        members = min(most_members, self._problem.design.members, lanes)
+        return BatchShape(min(most_cells, lanes // members), members, do_fields_vary and _can_mix(field))
 
     def _wanted_lanes(self, sites: int, total: int) -> int:
         """Return the lanes in a batch that spread `total` lanes well over the cores or devices."""

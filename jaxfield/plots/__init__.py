@@ -2,6 +2,7 @@
 
 from jaxfield.plots.boundaries import boundary
 from jaxfield.plots.curves import calibration, survival, tail
+from jaxfield.plots.diagram import phase_diagram
 from jaxfield.plots.kernels import kernel, spectrum
 from jaxfield.plots.maps import probability
 from jaxfield.plots.signals import connectivity, power, voltages
@@ -9,5 +10,6 @@ from jaxfield.plots.time_courses import amplitude, animation, bands, entropy, ph
 
 __all__ = [
     "amplitude", "animation", "bands", "boundary", "calibration", "connectivity", "entropy", "kernel",
-    "phase", "power", "probability", "run", "snapshot", "spectrum", "survival", "tail", "voltages",
+    "phase", "phase_diagram", "power", "probability", "run", "snapshot", "spectrum", "survival", "tail",
+    "voltages",
 ]  # fmt: skip

@@ -11,11 +11,13 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import QuadMesh
+from matplotlib.collections import PathCollection, QuadMesh
 
+from jaxfield.diagram.contours import trace_contour
 from jaxfield.errors import InputError
 from jaxfield.model.field import additions_of
 from jaxfield.plots.boundaries import draw_boundary, warn_of_other_settings
+from jaxfield.plots.diagram import draw_contour_over
 from jaxfield.plots.style import (
     GREY,
     add_legend_below,
@@ -30,9 +32,10 @@ from jaxfield.plots.style import (
     scale_axis,
     wrap_title,
 )
+from jaxfield.problem.grid import POINT
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
-from jaxfield.results.labels import fields_of, leading_probability
+from jaxfield.results.labels import fields_of, leading_probability, parameter_names
 from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
@@ -147,12 +150,14 @@ def probability(
     variable: str | Sequence[str] | None = None,
     *,
     boundary: xr.Dataset | None = None,
+    contour: xr.Dataset | float | None = None,
     ax: Axes | None = None,
 ) -> Any:
     """Draw a probability, a measure's mean or a difference, over the axes that have several values.
 
     One axis gives a curve with its 95 % interval, and two a map, with the first axis across. More give
-    a panel for each value of the leading axes. A dot marks a cell that is uncertain, a cross one that
+    a panel for each value of the leading axes, and points of two parameters give coloured dots.
+    A dot marks a cell that is uncertain, a cross one that
     lacks members, and a triangle one whose bounded members are still growing.
 
     Args:
@@ -160,6 +165,7 @@ def probability(
         variable: Any p_NAME, or a late_ or final_ value, whose mean is drawn. A list gives a curve or a
             panel for each. By default "p_bounded_pattern", or for a network "p_synchrony".
         boundary: A result of `jaxfield.boundary`, to draw over a curve or a single map.
+        contour: A result of `jaxfield.contour`, or the level of one, such as 0.5, to draw over a single map.
 
     Returns:
         The axes, or an array of them for several panels.
@@ -180,6 +186,10 @@ def probability(
         raise InputError(
             "A boundary is drawn over one or two axes of numbers. Choose values first, with sel."
         )
+    if contour is not None and not isinstance(contour, xr.Dataset):
+        contour = trace_contour(sweep, variable, contour)
+    if contour is not None and len(dims) != 2:
+        raise InputError("A contour is drawn over a map of two axes. Choose values first, with sel.")
     if len(dims) > 2:
         return _draw_panels(shown, dims, title, ax)
     is_new_figure = ax is None
@@ -189,11 +199,17 @@ def probability(
             _draw_curve(ax, shown.at(**{of_curves: value}), format_setting(of_curves, value))
     elif len(dims) == 2:
         ax.figure.colorbar(_draw_map(ax, shown, dims[0], dims[1]), ax=ax, label=shown.label)
+    elif dims == [POINT] and len(scattered := _scattered_parameters(sweep)) == 2:
+        ax.figure.colorbar(_draw_points(ax, shown, *scattered), ax=ax, label=shown.label)
     else:
         _draw_curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
     if boundary is not None:
         draw_boundary(ax, boundary, dims[0], dims[1] if len(dims) == 2 else None)
         warn_of_other_settings("boundary", boundary, update_manifest(shown.table, variable=variable))
+    if contour is not None:
+        check_kind(contour, "contour")
+        draw_contour_over(ax, contour, dims)
+        warn_of_other_settings("contour", contour, update_manifest(shown.table, variable=variable))
     figure: Any = ax.get_figure(root=True)
     # The title and the legend must fit the width that the labels and the colour bar leave.
     figure.draw_without_rendering()
@@ -282,6 +298,21 @@ def _draw_map(
     _mark_growth_rate(ax, shown, up, y_edges, is_across=False)
     _mark_doubtful_cells(ax, table, x, y)
     return mesh
+
+
+def _scattered_parameters(sweep: xr.Dataset) -> list[str]:
+    """Name the parameters that were given as `points`."""
+    return [name for name in parameter_names(sweep) if sweep[name].dims == (POINT,) and name != POINT]
+
+
+def _draw_points(ax: Axes, shown: Estimates, across: str, up: str) -> PathCollection:
+    """Draw estimates at scattered points as coloured dots."""
+    table, (least, most) = shown.table, shown.limits
+    colours = "RdBu_r" if shown.is_difference else "viridis"
+    dots = ax.scatter(table[across], table[up], 90, table["value"], cmap=colours, vmin=least, vmax=most)
+    ax.set(xlabel=axis_label(table[across]), ylabel=axis_label(table[up]))
+    _mark_doubtful_cells(ax, table, table[across].values, table[up].values)
+    return dots
 
 
 def _draw_panels(shown: Estimates, dims: list[str], title: str, ax: Axes | None) -> np.ndarray:

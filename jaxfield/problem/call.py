@@ -1,6 +1,7 @@
 """A call to a public function as the user made it, before anything is checked."""
 
 import inspect
+import numbers
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -9,16 +10,19 @@ from typing import Any
 
 from numpy.typing import ArrayLike, DTypeLike
 
+from jaxfield.errors import InputError
 from jaxfield.measures.built_in import MemberState
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.problem.config import SETTINGS
+from jaxfield.problem.grid import columns_of, is_table
 from jaxfield.validation import as_path, switch, whole_number
 
 # The types in the public signatures. `help` shows these names, so each should explain itself.
 NumberOrAxis = float | Iterable[float]
 Fields = Field | str | Iterable[Field | str]
 Gates = Gate | str | list[Gate | str] | tuple[Gate | str, ...] | Mapping[str, Gate | str]
+Points = Mapping[str, ArrayLike] | Any  # A DataFrame will do too.
 StartArrays = Mapping[str, ArrayLike]
 Measures = Mapping[str, Callable[[MemberState], Any]]
 Events = Mapping[str, str | Callable[[Any], Any]]
@@ -34,7 +38,12 @@ RESERVED = frozenset([
     "ceiling", "ci_width", "independent_cells", "out", "client", "batch_size", "progress",
 ])  # fmt: skip
 # Released gates may have a parameter with the name of any later argument, so these give way to the gate.
-YIELDING = ("measures", "events", "stimulus", "insist", *(name for name in SETTINGS if name not in RESERVED))
+YIELDING = (
+    *("measures", "events", "stimulus", "insist", "points"),
+    *(name for name in SETTINGS if name not in RESERVED),
+)
+# Of the reserved names, these are parameters, which may differ from cell to cell.
+RESERVED_PARAMETERS = ("delta", "bound", "threshold", "start_amplitude")
 
 
 @dataclass(frozen=True)
@@ -75,6 +84,42 @@ class Call:
         call = self.with_arguments(**{name: value for name, value in values.items() if name in RESERVED})
         keywords = {name: value for name, value in values.items() if name not in RESERVED}
         return replace(call, keywords={**self.keywords, **keywords})
+
+    def take(self, *names: str) -> tuple["Call", dict[str, Any]]:
+        """This call without these arguments, which are never numbers, and the values of those that it has.
+
+        A number under such a name is for the user's function, and stays as a keyword. The argument itself can
+        then be given with an underscore.
+        """
+        keywords, taken = dict(self.keywords), {}
+        for name in names:
+            if isinstance(value := self.arguments.get(name), numbers.Real):
+                keywords[name], value = value, None
+            if (value := keywords.pop(f"{name}_", value)) is not None:
+                taken[name] = value
+        return replace(self.with_arguments(**dict.fromkeys(names)), keywords=keywords), taken
+
+    def expand_points(self) -> tuple["Call", list[str]]:
+        """This call with each column of its `points` as a parameter of its own, and those columns' names."""
+        call, keywords = self, dict(self.keywords)
+        if is_table(points := keywords.get("points_")):
+            del keywords["points_"]
+        elif is_table(points := self.arguments.get("points")):
+            call = self.with_arguments(points=None)
+        else:
+            return self, []
+        columns = columns_of(points)
+        for name in columns:
+            if name in RESERVED and name not in RESERVED_PARAMETERS:
+                raise InputError(
+                    f"{name} can't differ from point to point. Only delta, bound, start_amplitude and the "
+                    "parameters of the gate, the stimulus, the scheme and the field can."
+                )
+            value = call.get(name)
+            is_default = name == "start_amplitude" and isinstance(value, numbers.Real) and value == 0
+            if value is not None and not is_default:
+                raise InputError(f"{name} is given both as one that varies and by itself. Give it once.")
+        return replace(call, keywords=keywords).with_parameters(columns), list(columns)
 
     @property
     def parameter_names(self) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.stats.intervals import StoppingRule
+from jaxfield.stats.intervals import ALPHA, StoppingRule
 from jaxfield.validation import number
 
 
@@ -22,12 +22,14 @@ class Design:
         members: The most samples that one cell may take.
         kind: The kind of result that a folder of this design holds.
         chooses_cells: Whether a search decides which cells are sampled, so that others stay empty.
+        goes_in_rounds: Whether it is one of a series of sweeps, whose points each follow from the last.
         variables: The numbers that are kept of each sample, if they aren't those of an ordinary member.
     """
 
     members: int
     kind: ClassVar[str] = "sweep"
     chooses_cells: ClassVar[bool] = False
+    goes_in_rounds: ClassVar[bool] = False
     variables: ClassVar[tuple[str, ...]] = ()
 
     @cached_property
@@ -110,6 +112,27 @@ class Bisection(Design):
         return super().to_stored() | {"search_looks": json.dumps(self.rule.to_plain())}
 
 
+@dataclass(frozen=True)
+class Refined(Design):
+    """The design of `phase_diagram`. It picks the points, and gives each either the scouts or all the members.
+
+    That choice rests on the neighbouring points more than on a point's own count, so each interval is the
+    plain one for its number of members.
+    """
+
+    scouts: int
+    chooses_cells: ClassVar[bool] = True
+    goes_in_rounds: ClassVar[bool] = True
+
+    @cached_property
+    def stopping_rule(self) -> StoppingRule:
+        sizes = tuple(sorted({self.scouts, self.members}))
+        return StoppingRule(sizes, (ALPHA,) * len(sizes))
+
+    def to_stored(self) -> dict[str, Any]:
+        return super().to_stored() | {"scouting_members": self.scouts}
+
+
 @dataclass(frozen=True, kw_only=True)
 class Particles(Design):
     """The design of `rare`. Each sample is a whole population, which gives one estimate of the probability.
@@ -170,6 +193,8 @@ def design_from_stored(stored: Mapping[str, Any]) -> Design:
     members = int(stored.get("members", 0))
     if "search_looks" in stored:
         return Bisection(members, StoppingRule.from_plain(json.loads(stored["search_looks"])))
+    if "scouting_members" in stored:
+        return Refined(members, int(stored["scouting_members"]))
     if "ci_width" in stored:
         return Sequential(members, float(stored["ci_width"]))
     return Fixed(members)

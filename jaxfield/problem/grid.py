@@ -87,7 +87,9 @@ class Grid:
         }
         axes = dict.fromkeys(dimensions[name] for name, value in given.items() if is_axis(value))
         scattered = tuple(name for name in given if name in scattered)
-        grid = cls(tuple(fields), tuple(gates), values, (*leading_axes, *axes), dict(field_parameters), scattered)
+        grid = cls(
+            tuple(fields), tuple(gates), values, (*leading_axes, *axes), dict(field_parameters), scattered
+        )
         grid._check_no_repeats()
         grid._check_number_of_variants()
         if "bound" in values:
@@ -182,7 +184,9 @@ class Grid:
         # Points often share a field, whose spectrum is then found once.
         @cache
         def variant(field: int, *values: Any) -> Field:
-            return self.fields[field].replace(**dict(zip(self.field_parameters.values(), values, strict=True)))
+            return self.fields[field].replace(
+                **dict(zip(self.field_parameters.values(), values, strict=True))
+            )
 
         variants = []
         for indices in np.ndindex(self.variant_shape):
@@ -206,7 +210,10 @@ class Grid:
         """The δ that leaves each field with each bound Λ*, in 1/s, along `delta_dims`."""
         shape = tuple(self._lengths[name] for name in self.delta_dims)
         along = dict(zip(self.delta_dims, np.indices(shape).reshape(len(shape), -1), strict=True))
-        variants, bounds = self._variant_indices(along), self._arrays["bound"][along[self.dimension_of("bound")]]
+        variants, bounds = (
+            self._variant_indices(along),
+            self._arrays["bound"][along[self.dimension_of("bound")]],
+        )
         deltas = self.growth_rates[variants] - bounds
         # With delays δ is no mere difference, and where it would be negative the field says what is wrong.
         has_delays = np.array([bool(additions_of(field).speed) for field in self.variants])[variants]

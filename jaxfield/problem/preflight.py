@@ -247,7 +247,8 @@ def _warn_of_low_thresholds(problem: Problem) -> None:
     # The amplitude of an uncoupled site under full inhibition
     noise = problem.stepping.method.noise_factor * sizes / np.sqrt(2 * np.where(decays > 0, decays, np.inf))
     is_low = (values["threshold"] > 0) & (values["threshold"] < noise / 10)
-    if is_low.any():
+    # A diagram is meant to reach down to where the gate is always on.
+    if is_low.all() if problem.design.goes_in_rounds else is_low.any():
         worst = np.flatnonzero(is_low)[np.argmax(values["threshold"][is_low])]
         warn(
             f"threshold={values['threshold'][worst]:g} is far below the amplitude that noise alone gives "

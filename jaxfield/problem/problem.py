@@ -26,7 +26,7 @@ from jaxfield.problem.events import (
     named_events,
 )
 from jaxfield.problem.functions import Shape
-from jaxfield.problem.grid import Grid, is_axis, listed
+from jaxfield.problem.grid import Grid, columns_of, is_axis, listed
 from jaxfield.problem.inhibition import Inhibition, is_gate_axis, named_gates
 from jaxfield.problem.routing import Destinations, route_keywords
 from jaxfield.problem.rules import Rules
@@ -99,6 +99,7 @@ class Problem:
             is_one_run: Whether the call is for a single cell, whose measures are kept over time.
             has_field_parameters: Whether its keywords may change the field.
         """
+        call, scattered = call.expand_points()
         fields = [as_field(each) for each in listed("field", call.get("field"))]
         functions = named_gates(call.arguments.get("inhibition", no_inhibition))
         sent = route_keywords(call, functions, fields if has_field_parameters else [])
@@ -110,7 +111,7 @@ class Problem:
 
         gate_values = _gate_values(sent)
         gates = [Inhibition.checked(gate, name, gate_values) for name, gate in functions.items()]
-        grid = _make_grid(sent, fields, gates)
+        grid = _make_grid(sent, fields, gates, scattered)
         field_factors = {}
         if is_one_run:
             changes = {name: grid.values[key][0] for key, name in grid.field_parameters.items()}
@@ -234,22 +235,33 @@ def _gate_values(sent: Destinations) -> dict[str, Any]:
     return threshold | dict(sorted(sent.gates.items()))
 
 
-def _make_grid(sent: Destinations, fields: list[Field], gates: list[Inhibition]) -> Grid:
+def _make_grid(
+    sent: Destinations, fields: list[Field], gates: list[Inhibition], scattered: list[str]
+) -> Grid:
+    """The grid of the call's values. `scattered` names the columns of its `points`."""
+    if "points" in sent.run:
+        # Had it been a table, it would have been expanded.
+        columns_of(sent.run["points"])
     if "threshold" in sent.run and not any("threshold" in gate.parameters for gate in gates):
         raise InputError(
             f"Unknown argument 'threshold': the gate {gates[0].name!r} doesn't take it. Leave it out."
         )
     values = _inhibition_strength(sent.run, gates) | _gate_values(sent) | sent.scheme | sent.stimulus
     values |= sent.fields | {"start_amplitude": sent.run.get("start_amplitude", 0.0)}
+    # A field's parameter may have lost its underscore, or gained one.
+    spellings = [(name, name.removesuffix("_"), f"{name}_") for name in scattered]
+    scattered = [next((each for each in names if each in values), names[0]) for names in spellings]
     for name, parameter in sent.field_parameters.items():
         if parameter == "detuning":
-            _check_detuning_axis(name, values[name], fields)
+            _check_detuning_axis(name, 0 if name in scattered else values[name], fields)
     leading_axes = []
     if is_axis(sent.run["field"]):
         leading_axes.append("field")
     if is_gate_axis(sent.run.get("inhibition")):
         leading_axes.append("inhibition")
-    return Grid.checked(fields, [gate.name for gate in gates], leading_axes, values, sent.field_parameters)
+    return Grid.checked(
+        fields, [gate.name for gate in gates], leading_axes, values, sent.field_parameters, scattered
+    )
 
 
 def _check_detuning_axis(name: str, values: object, fields: list[Field]) -> None:

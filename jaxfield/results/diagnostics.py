@@ -21,10 +21,14 @@ _BIAS_DURATION = 0.2
 _SYNCHRONY_WITHIN_ROUNDING = 1 - 1e-6
 
 
-def run_diagnostics(result: xr.Dataset) -> None:
-    """Give every warning that a run's or a sweep's members call for. All the entry points use this."""
+def run_diagnostics(result: xr.Dataset, *, is_growth_shown: bool = False) -> None:
+    """Give every warning that a run's or a sweep's members call for. All the entry points use this.
+
+    A diagram marks the region that is still growing, and so needs no warning of it.
+    """
     manifest = Manifest.of(result)
-    _warn_of_growth(result, manifest)
+    if not is_growth_shown:
+        _warn_of_growth(result, manifest)
     _warn_of_synchrony(result, manifest)
     _warn_of_undefined_entropy(result)
     _warn_of_undecided_events(result, manifest)

@@ -29,7 +29,7 @@ class Kind:
             combination of their dimensions.
         figure: The function that draws its usual figure, as "module:function". It is named and not
             imported, so that saving a result doesn't wait for Matplotlib.
-        figure_options: Which of the keywords `variable` and `member` that function takes.
+        figure_options: Which of the keywords `variable`, `member` and `contour` that function takes.
         figure_file: The name of that figure in the result's folder, for a kind that has a folder.
         folder_files: The names of the result itself in that folder.
         is_difference: Whether its estimates are differences between two other results.
@@ -72,11 +72,20 @@ def _search_rows(boundary: xr.Dataset) -> xr.Dataset:
     return _drop_details(boundary, "time", str(Manifest.of(boundary).search))
 
 
+def _node_rows(diagram: xr.Dataset) -> xr.Dataset:
+    """Keep the maps, with a column for each outcome's share and one that says they are interpolated."""
+    table = _drop_details(diagram, "point", "member", "probe", "check", "outcome")
+    shares = {
+        f"share_{name}": diagram["share"].sel(outcome=name, drop=True) for name in diagram["outcome"].values
+    }
+    return table.assign(shares).assign(interpolated=True)
+
+
 KINDS = {
     kind.name: kind
     for kind in (
         Kind("run", "simulate", _member_rows, "jaxfield.plots.signals:draw_run", ("variable", "member")),
-        Kind("sweep", "sweep", _cell_rows, "jaxfield.plots:probability", ("variable",), "map.png"),
+        Kind("sweep", "sweep", _cell_rows, "jaxfield.plots:probability", ("variable", "contour"), "map.png"),
         Kind(
             "boundary",
             "boundary",
@@ -85,6 +94,15 @@ KINDS = {
             figure_file="boundary.png",
             folder_files=("boundary.nc",),
         ),
+        Kind(
+            "diagram",
+            "phase_diagram",
+            _node_rows,
+            "jaxfield.plots:phase_diagram",
+            ("variable",),
+            "diagram.png",
+        ),
+        Kind("contour", "contour", _drop_details, "jaxfield.plots.diagram:draw_contour"),
         Kind("tail", "rare", _drop_records, "jaxfield.plots:tail", figure_file="tail.png"),
         Kind(
             "comparison",

@@ -11,11 +11,11 @@ from jaxfield.engine.tasks import BatchShape
 from jaxfield.errors import InputError
 from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, Quantity, with_interval
 from jaxfield.model.coupling import BalancedRandom, GivenMatrix
-from jaxfield.model.field import Field
-from jaxfield.problem.grid import Grid
+from jaxfield.model.field import Field, additions_of
+from jaxfield.problem.grid import POINT, Grid
 from jaxfield.problem.rules import Rules
 from jaxfield.problem.start import Start
-from jaxfield.results.manifest import Manifest, annotations_of, describe
+from jaxfield.results.manifest import Manifest, annotations_of, describe, described_variable, quantity_of
 from jaxfield.validation import number, short_repr
 
 _FIELD_QUANTITIES = {
@@ -27,6 +27,7 @@ _FIELD_QUANTITIES = {
     "noise_width": Quantity("noise width", "sites"),
 }
 _NOT_PARAMETERS = ("field", "field_definition", "inhibition", "member", "trajectory", "time", "iteration")
+_POINT_NUMBER = "number of the point"
 _MOST_VALUES_LISTED = 8
 _DIMS_WITHIN_A_MEMBER = {"site", "slot", "state_slot", "history_slot"}
 
@@ -63,12 +64,13 @@ def grid_coordinates(grid: Grid, rules: Rules) -> dict[str, xr.Variable]:
     result = {"field": along([field.name for field in grid.fields], "field")}
     if "inhibition" in grid.axes:
         result["inhibition"] = along(grid.gates, "inhibition")
-    result |= {name: along(values, name) for name, values in grid.values.items()}
+    result |= {name: along(values, grid.dimension_of(name)) for name, values in grid.values.items()}
+    if grid.scattered:
+        result[POINT] = described_variable(POINT, np.arange(len(result[grid.scattered[0]])), _POINT_NUMBER)
     if "bound" in result or grid.field_parameters:
-        growth_rate = along(grid.growth_rates.reshape(grid.variant_shape), "field", *grid.field_parameters)
+        growth_rate = along(grid.growth_rates.reshape(grid.variant_shape), *grid.variant_dims)
         if "bound" in result:
-            deltas = grid.deltas.reshape(*grid.variant_shape, -1)
-            result["delta"] = along(deltas, "field", *grid.field_parameters, "bound")
+            result["delta"] = along(grid.deltas, *grid.delta_dims)
         if rules.states_its_rules:
             describe(growth_rate, QUANTITIES["growth_rate"])
             result["growth_rate_" if "growth_rate" in result else "growth_rate"] = growth_rate
@@ -137,7 +139,8 @@ def parameter_names(result: xr.Dataset) -> list[str]:
         if name not in others
         and coordinate.dtype.kind in "iuf"
         and not _DIMS_WITHIN_A_MEMBER & {name, *coordinate.dims}
-        and annotations_of(coordinate).get("long_name") != QUANTITIES["growth_rate"].description
+        and annotations_of(coordinate).get("long_name")
+        not in (QUANTITIES["growth_rate"].description, _POINT_NUMBER)
     ]
 
 
@@ -212,6 +215,18 @@ def cell_fields(result: xr.Dataset) -> xr.DataArray:
 def fields_of(result: xr.Dataset) -> list[Field]:
     """A result's fields, with each combination of the values that it has for their parameters."""
     return cell_fields(result).values.ravel().tolist()
+
+
+def growth_rates_of(result: xr.Dataset) -> xr.DataArray | None:
+    """λ* in 1/s, along the dimensions that change it. None with delays, where it isn't the δ that stops growth."""
+    manifest = Manifest.of(result)
+    field = Field.from_json(str(manifest.field))
+    if additions_of(field).speed or "speed" in manifest.field_parameters.values():
+        return None
+    for coordinate in result.coords.values():
+        if quantity_of(coordinate) == QUANTITIES["growth_rate"] and POINT not in coordinate.dims:
+            return coordinate.reset_coords(drop=True)
+    return xr.DataArray(field.growth_rate)
 
 
 def networks_among(result: xr.Dataset) -> xr.Variable:

@@ -60,7 +60,7 @@ class Manifest:
     The cells are not here. They are the result's coordinates, which follow it when it is sliced.
 
     Attributes:
-        kind: "run", "sweep", "boundary", "tail", "comparison", "survival" or "calibration".
+        kind: "run", "sweep", "diagram" or another of `kinds.KINDS`.
         config: The settings. Its `dt` is the step that was taken, if all the cells have the same longest one.
         inhibition: The gates' names, joined by commas.
         built_in_gates: Those of the names that mean the built-in gate. Format 1 doesn't say.
@@ -78,9 +78,10 @@ class Manifest:
         field_factors: The factors and shifts that a run's keywords applied to its field, and the values that
             they were applied to.
         matched: Of a replay, 1 if it has the stored member's values and otherwise 0.
-        variable: The probability of a boundary, or the time of a survival curve.
+        variable: The probability of a boundary, a diagram or a contour, or the time of a survival curve.
         search: The parameter along which a boundary was searched for.
-        level: The probability at a boundary.
+        level: The probability at a boundary or on a contour.
+        member_runs: All that a diagram simulated, in runs of one member of the usual duration and step.
         a: Of a comparison, the values that only its first side has. `b` has those of the second.
         command: The command that made it, as JSON.
         others: Any other attributes, such as the parameters that aren't axes and the record of a fit.
@@ -116,6 +117,7 @@ class Manifest:
     variable: str | None = _stored()
     search: str | None = _stored()
     level: float | None = _stored()
+    member_runs: int | None = _stored()
     a: str | None = _stored()
     b: str | None = _stored()
     command: str | None = _stored()

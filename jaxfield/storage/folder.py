@@ -29,6 +29,8 @@ from jaxfield.storage.writing import with_retries, write_whole
 
 Content = TypeVar("Content")
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
+# A diagram's folder has its members in the folder of a sweep within it, which has this name.
+DIAGRAM_POINTS = "points"
 # The suffix of a piece that was found damaged. It is kept, since a drive may have misread it.
 SET_ASIDE = ".unused"
 _PIECE_NAME = re.compile(r"[0-9a-f]{32}\.npz")

@@ -18,7 +18,7 @@ from jaxfield.problem.functions import Fingerprintable
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES
-from jaxfield.storage.folder import INDEX, PIECES, RESULT, TABLE, Folder
+from jaxfield.storage.folder import DIAGRAM_POINTS, INDEX, PIECES, RESULT, TABLE, Folder
 from jaxfield.storage.identity import Sameness, compare_function, is_current
 from jaxfield.storage.older_formats import is_gate_known_only_by_name, known_fault
 from jaxfield.storage.request import Plain, manifest_of_request
@@ -44,6 +44,14 @@ def open_folder(path: Path) -> Folder:
         # There is nothing that a corrected call could be mixed with.
         return Folder(path, abandoned_lineage=folder.description["lineage"])
     return folder
+
+
+def check_folder_of_diagram(path: Path) -> None:
+    """Refuse a folder whose result a diagram would take the place of."""
+    if (path / DIAGRAM_POINTS / INDEX).exists() and not (path / INDEX).exists():
+        return
+    if open_folder(path).description:
+        raise InputError(f"{path} is the folder of a sweep, and can't hold a diagram too. Give another out.")
 
 
 def apply_folders_rules(problem: Problem, folder: Folder) -> Problem:

@@ -66,7 +66,8 @@ def request_name(table: MemberTable) -> str:
         stopping = [design.ci_width, table.event_set.vocabulary.cutoffs]
         if table.event_set.own_events:
             stopping.append(table.event_set.definitions)
-    return digest([table.grid.labels, design.members, stopping])
+    name = [table.grid.labels, design.members, stopping]
+    return digest([*name, table.grid.scattered] if table.grid.scattered else name)
 
 
 def request_of(table: MemberTable) -> Plain:
@@ -80,6 +81,7 @@ def request_of(table: MemberTable) -> Plain:
         "gates": list(grid.gates),
         "values": [[name, list(values)] for name, values in grid.values.items()],
         "axes": list(grid.axes),
+        **({"scattered": list(grid.scattered)} if grid.scattered else {}),
         "field_parameters": [list(each) for each in grid.field_parameters.items()],
         **{key: attrs.get(key) for key in _TOP_LEVEL},
         "members": table.design.members,
@@ -123,6 +125,7 @@ def table_for_request(folder: Path, request: Plain) -> MemberTable:
         values,
         tuple(request["axes"]),
         dict(request["field_parameters"]),
+        tuple(request.get("scattered", ())),
     )
     vocabulary = event_vocabulary(manifest.config, manifest.measures, grid, manifest.events)
     return MemberTable(manifest, grid, EventSet.parse_available(manifest.events, vocabulary), start)

@@ -84,6 +84,8 @@ def _keep_copy(path: Path, suffix: str) -> None:
 
 def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
     """Whether `result` answers the same question as `earlier`, with the same or more cells and members."""
+    if result.identical(earlier):
+        return True
     if set(result.dims) != set(earlier.dims) or not set(earlier.variables) <= set(result.variables):
         return False
     if not _question_of(result).identical(_question_of(earlier)):

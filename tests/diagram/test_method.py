@@ -46,7 +46,7 @@ def test_the_map_is_about_as_accurate_as_its_members_allow_and_its_intervals_cov
         covered.append(is_covered[in_transition(truth)].mean())
         assert is_covered[~in_transition(truth)].mean() > 0.99
         assert samples.members.sum() < 250 * MEMBERS
-    print(case, rms(errors), covered, samples.members.sum()/MEMBERS, estimate.error)
+    print(case, rms(errors), covered, samples.members.sum() / MEMBERS, estimate.error)
     # It aims at an error of its own that is no more than that of sampling.
     assert rms(errors) < np.sqrt(2) * SAMPLING_ERROR * 1.25
     assert np.mean(covered) > 0.9
