@@ -28,7 +28,8 @@ def contour(result: xr.Dataset | PathLike, variable: str | None = None, level: f
         A Dataset along the dimension "vertex", with each parameter's value under its own name. NAME_low and
         NAME_high are the band's ends along that parameter while the other is held fixed, and are NaN where
         the band runs off the map. `piece` numbers the separate pieces of the line, the longest first. A
-        diagram's own 50 % line also has `moves`, which marks the parts that its checks moved out of the band.
+        diagram's own 50 % line also has `moved_by`: the first check that moved that part out of its band,
+        or empty text if none did.
 
     Example:
         grid = jf.sweep("A", jf.binary, delta=[130, 150], threshold=[0.5, 0.7, 1], duration=0.2)

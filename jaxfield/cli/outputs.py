@@ -180,7 +180,9 @@ def save_figure(figure: "Figure", path: Path, *, keep_earlier: bool = False) -> 
     from matplotlib import pyplot
 
     content = io.BytesIO()
-    figure.savefig(content, format=path.suffix[1:].lower(), dpi=150)
+    kind = path.suffix[1:].lower()
+    # A PDF or an SVG is for print, and its maps are pictures within it.
+    figure.savefig(content, format=kind, dpi=150 if kind == "png" else 300)
     pyplot.close(figure)
     if keep_earlier and _has_content(path) and path.read_bytes() != content.getvalue():
         _keep_a_copy(path)

@@ -99,7 +99,10 @@ def threshold_ladder(noise_amplitude: float, ceiling: float) -> NDArray[np.float
 
 
 def choose_axes(
-    given: Mapping[str, Axis | None], ladders: Mapping[str, NDArray], answers: Sequence[NDArray]
+    given: Mapping[str, Axis | None],
+    ladders: Mapping[str, NDArray],
+    answers: Sequence[NDArray],
+    is_bounded: NDArray,
 ) -> list[Axis]:
     """The axes, with each missing range taken from the survey.
 
@@ -108,19 +111,24 @@ def choose_axes(
         ladders: The rising values of each parameter that were surveyed.
         answers: Probabilities on the grid of the two ladders, with any others along a last axis. The first
             that changes anywhere decides. If none does, a range is its whole ladder.
+        is_bounded: On the same grid, whether every member was.
     """
     answer = next((each for each in answers if np.ptp(each, axis=(0, 1)).max() > 0), answers[0])
-    names, axes = list(given), {name: axis for name, axis in given.items() if axis}
+    axes = {name: axis for name, axis in given.items() if axis}
     # The threshold goes first, because most of its ladder lies far from anything of interest.
     for name in sorted(given.keys() - axes.keys(), key=lambda name: name != "threshold"):
-        along = np.moveaxis(answer, names.index(name), 0)
-        changes = np.abs(np.diff(along, axis=0)).sum(axis=(1, 2))
+        index = list(given).index(name)
+        steps = np.abs(np.diff(answer, axis=index)).sum(axis=2)
+        # Members that grow unchecked reach the ceiling a little sooner from each higher threshold. That
+        # would stretch the range over the whole ladder, and show nothing new.
+        of_bounded = steps * np.delete(is_bounded, 0, index) * np.delete(is_bounded, -1, index)
+        changes = (of_bounded if name == "threshold" and of_bounded.any() else steps).sum(axis=1 - index)
         differing = np.flatnonzero(changes >= _SHARE_OF_LARGEST_CHANGE * changes.max())
         below, above = _MARGINS[name]
-        kept = slice(max(differing[0] - below, 0), differing[-1] + 2 + above)
-        answer = np.moveaxis(along[kept], 0, names.index(name))
-        axes[name] = _round_inwards(name, *ladders[name][kept][[0, -1]])
-    return [axes[name] for name in names]
+        kept = np.arange(len(ladders[name]))[max(differing[0] - below, 0) : differing[-1] + 2 + above]
+        answer, is_bounded = answer.take(kept, index), is_bounded.take(kept, index)
+        axes[name] = _round_inwards(name, *ladders[name][kept[[0, -1]]])
+    return [axes[name] for name in given]
 
 
 def _round_inwards(name: str, low: float, high: float) -> Axis:

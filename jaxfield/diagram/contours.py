@@ -85,18 +85,29 @@ def trace_contour(result: xr.Dataset, variable: object, level: object) -> xr.Dat
     numbers = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
     variables["piece"] = described_variable("vertex", numbers, "piece of the line")
     manifest = Manifest.of(result)
-    if "moves" in result and (contour.variable, contour.level) == (manifest.variable, LEVEL):
-        moves = result["moves"].any("check").values[_nearest_probes(result, contour, vertices)]
-        variables["moves"] = described_variable("vertex", moves, "a check moved the line out of its band")
+    if (
+        "moves" in result.data_vars
+        and len(vertices)
+        and (contour.variable, contour.level) == (manifest.variable, LEVEL)
+    ):
+        moves = result["moves"].values[:, _nearest_probes(result, contour, vertices, numbers)]
+        first = np.where(moves.any(axis=0), result["check"].values[moves.argmax(axis=0)], "")
+        variables["moved_by"] = described_variable(
+            "vertex", first, "first check to move the line out of its band"
+        )
     fixed = {name: each.variable for name, each in contour.table.coords.items() if not each.ndim}
     line = manifest.attach(xr.Dataset(variables, fixed))
     return update_manifest(line, kind="contour", variable=contour.variable, level=contour.level)
 
 
-def _nearest_probes(diagram: xr.Dataset, contour: Contour, vertices: NDArray) -> NDArray[np.int_]:
-    """For each vertex, the index of the probe that is nearest to it."""
+def _nearest_probes(
+    diagram: xr.Dataset, contour: Contour, vertices: NDArray, pieces: NDArray
+) -> NDArray[np.int_]:
+    """For each vertex, the index of the nearest probe on its own piece, or else of the nearest of all."""
     columns = []
     for name in contour.dims:
         values = contour.table[name].values
         columns.append(np.interp(diagram[f"probe_{name}"].values, values, np.arange(len(values))))
-    return np.linalg.norm(vertices[:, None] - np.column_stack(columns), axis=2).argmin(axis=1)
+    distances = np.linalg.norm(vertices[:, None] - np.column_stack(columns), axis=2)
+    is_elsewhere = pieces[:, None] != pieces[distances.argmin(axis=0)]
+    return (distances + is_elsewhere * distances.max()).argmin(axis=1)

@@ -188,7 +188,9 @@ class Surface:
         positions: Where to estimate, of shape (position, 2).
     """
 
-    def __init__(self, samples: Samples, judge: Judge, watched: Sequence[str], positions: NDArray = NODES):
+    def __init__(
+        self, samples: Samples, judge: Judge, watched: Sequence[str], positions: NDArray = NODES
+    ) -> None:
         self.samples, self.positions = samples, positions
         self._judge, self._watched = judge, watched
         self._values = samples.filled_values()

@@ -183,12 +183,10 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
     diagram = build_diagram(points, earlier["used"].values, axes_of(earlier), variable, event_set)
     diagram = update_manifest(diagram, member_runs=before.member_runs)
     # The checks hold only for the line that they were made on.
-    if variable == before.variable and points[variable].variable.equals(
-        earlier[SIMULATED + variable].variable
-    ):
-        if before.config == Manifest.of(points).config:
-            checks = [name for name, each in earlier.data_vars.items() if "probe" in each.dims]
-            diagram = diagram.assign({name: earlier[name] for name in checks})
+    is_same_question = (variable, Manifest.of(points).config) == (before.variable, before.config)
+    if is_same_question and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
+        checks = {name: each for name, each in earlier.data_vars.items() if "probe" in each.dims}
+        diagram = diagram.assign(checks)
     return diagram
 
 

@@ -14,7 +14,7 @@ from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_
 from jaxfield.diagram.refinement import FIRST_SPACING, refine
 from jaxfield.diagram.result import OWN_NAMES, add_probes, build_diagram, level_set_of
 from jaxfield.diagram.sampler import Sampler
-from jaxfield.diagram.trust import PROBE_MEMBERS, Check, probe_line
+from jaxfield.diagram.trust import FINER, LONGER, PROBE_MEMBERS, Check, probe_line
 from jaxfield.errors import InputError
 from jaxfield.problem.call import Call
 from jaxfield.problem.design import Refined
@@ -142,7 +142,7 @@ def _find_axes(
     shares = {name: each.mean(axis=1).reshape(shape) for name, each in flags.items()}
     # If the variable never changes, the diagram can still show where the outcomes do.
     answers = [np.stack([shares[name] for name in names], axis=-1) for names in ([variable], OUTCOMES)]
-    return choose_axes(given, ladders, answers)
+    return choose_axes(given, ladders, answers, shares["runaway"] == 0)
 
 
 def _checks(
@@ -150,10 +150,10 @@ def _checks(
 ) -> tuple[list[Check], list[Sampler]]:
     """The checks of the line, and the samplers of those that take twice as many steps as usual."""
     config, gate = problem.config, problem.gates[0]
-    variations = [("twice the duration", "longer", replace(config, duration=2 * config.duration))]
+    variations = [(LONGER, "longer", replace(config, duration=2 * config.duration))]
     if not all(problem.stepping.is_exact(field, gate.kind) for field in problem.grid.variants):
         step = min(problem.time_grid(field, gate).dt for field in problem.grid.variants)
-        variations.append(("half the step", "finer", replace(config, dt=step / 2)))
+        variations.append((FINER, "finer", replace(config, dt=step / 2)))
     checks, samplers = [], []
     for name, folder, changed in variations:
         samplers.append(Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder)))

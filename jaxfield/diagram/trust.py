@@ -20,6 +20,8 @@ from jaxfield.diagram.lines import LevelSet, zeros_of
 
 LEVEL = 0.5
 PROBE_MEMBERS = 64
+# The names of the checks that simulate again. The others only classify again.
+LONGER, FINER = "twice the duration", "half the step"
 # A line that moves by this share of the diagram's side changes what the diagram says.
 CONCLUSIVE_SHIFT = 0.1
 _MOST_PROBES, _LEAST_SPACING = 6, 12

@@ -21,7 +21,7 @@ from jaxfield.diagram.contours import Contour, trace_contour
 from jaxfield.diagram.lines import is_geometric
 from jaxfield.diagram.outcomes import OUTCOMES
 from jaxfield.diagram.result import SIMULATED, axes_of
-from jaxfield.diagram.trust import LEVEL
+from jaxfield.diagram.trust import FINER, LEVEL, LONGER
 from jaxfield.errors import InputError
 from jaxfield.plots.style import (
     ORANGE,
@@ -45,6 +45,12 @@ _OUTCOME_COLOURS = {"noise": "#F2F2F2", "pattern": "#56B4E9", "synchrony": "#F0E
 _BLUES = LinearSegmentedColormap.from_list("probability", ["white", "#9CCBE8", "#1480BE"])
 _SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
 _BAND_COLOUR, _BAND_OPACITY, _HATCH = "#E69F00", 0.75, "////"
+_LINE_STYLES = (
+    ("", "solid"),
+    ("; moves with the cut-offs", (0, (7, 1.2))),
+    ("; moves with duration or step", (0, (1.8, 1.5))),
+)
+_GROWTH_RATE_COLOUR = "0.35"
 _HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 # An outcome is named in a region's label if it has this share there, and in the legend if it has anywhere.
 _SHARE_TO_LABEL, _SHARE_TO_LIST = 0.15, 0.05
@@ -78,7 +84,9 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
         figure = new_figure(_SIZE)
         left, right = figure.subplots(1, 2, sharex=True, sharey=True)
         mesh = left.pcolormesh(across, up, contour.table.T, cmap=_BLUES, vmin=0, vmax=1, **_SMOOTH)
-        bar = figure.colorbar(mesh, ax=left, location="top", aspect=25, pad=0.02, ticks=[0, 0.5, 1])
+        scale = left.inset_axes((0.12, 1.04, 0.85, 0.04))
+        bar = figure.colorbar(mesh, cax=scale, location="top")
+        bar.set_ticks([0, 0.5, 1], labels=["0", "0.5", "1"])
         bar.set_label(axis_label(contour.table))
         legend = _draw_band(left, contour) | _draw_line(left, trace_contour(diagram, variable, LEVEL))
         legend |= _draw_points(left, diagram)
@@ -86,9 +94,7 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
         legend |= _draw_growth(right, diagram) | _draw_growth_rate([left, right], diagram)
         for ax, letter in ((left, "a"), (right, "b")):
             ax.set(xlabel=axis_label(across), xlim=across.values[[0, -1]], ylim=up.values[[0, -1]])
-            ax.text(
-                0, 1.19, letter, transform=ax.transAxes, weight="bold", size=_FONT_SIZE + 2, in_layout=False
-            )
+            ax.text(0, 1.03, letter, transform=ax.transAxes, weight="bold", size=_FONT_SIZE + 2)
             _scale_axes(ax, across.values, up.values)
         left.set_ylabel(axis_label(up))
         compact: dict[str, Any] = {
@@ -98,9 +104,9 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
             "handletextpad": 0.5,
         }
         right.legend(
-            outcomes.values(), outcomes, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, **compact
+            outcomes.values(), outcomes, loc="lower center", bbox_to_anchor=(0.55, 0.99), ncols=2, **compact
         )
-        figure.legend(legend.values(), legend, loc="outside lower center", ncols=3, **compact)
+        figure.legend(legend.values(), legend, loc="outside lower center", ncols=2, **compact)
         figure.suptitle(_title(diagram), size=_FONT_SIZE)
     return figure
 
@@ -146,18 +152,18 @@ def _draw_band(ax: Axes, contour: Contour) -> Legend:
 def _draw_line(ax: Axes, line: xr.Dataset, names: list[str] | None = None, **style: Any) -> Legend:
     """Draw each piece of a contour, broken where it moves. `names` are the parameters across and up."""
     across, up = (line[name].values for name in names or _parameters_of(line))
-    moves = line["moves"].values if "moves" in line else np.zeros(len(across), bool)
-    title, legend = f"{100 * (Manifest.of(line).level or LEVEL):g} % line", {}
+    checks = line["moved_by"].values if "moved_by" in line else np.full(len(across), "")
+    kinds = np.where(np.isin(checks, [LONGER, FINER]), 2, checks != "")
+    title, handles = f"{100 * (Manifest.of(line).level or LEVEL):g} % line", {}
     # A stretch has one piece and one style, and runs on to the next vertex so as to leave no gap.
     pieces = line["piece"].values
-    starts = np.flatnonzero(np.diff(pieces, prepend=-1) | np.diff(moves, prepend=False))
+    starts = np.flatnonzero(np.diff(pieces, prepend=-1) | np.diff(kinds, prepend=0))
     for start, end in zip(starts, [*starts[1:], len(pieces)], strict=False):
         end += end < len(pieces) and pieces[end] == pieces[start]
-        dashes = (0, (2.2, 1.2)) if moves[start] else "solid"
-        style = {"color": "black", "linewidth": 1.0} | style | {"linestyle": dashes}
-        (drawn,) = ax.plot(across[start:end], up[start:end], **style)
-        legend[f"{title} (moves in checks)" if moves[start] else title] = drawn
-    return dict(sorted(legend.items()))
+        remark, dashes = _LINE_STYLES[kinds[start]]
+        options = {"color": "black", "linewidth": 1.0, "linestyle": dashes} | style
+        (handles[title + remark],) = ax.plot(across[start:end], up[start:end], **options)
+    return dict(sorted(handles.items()))
 
 
 def _parameters_of(line: xr.Dataset) -> list[str]:
@@ -168,7 +174,7 @@ def _draw_points(ax: Axes, diagram: xr.Dataset) -> Legend:
     """Dot the simulated points that the maps are interpolated from."""
     across, up = (diagram[SIMULATED + axis.name].values[diagram["used"].values] for axis in axes_of(diagram))
     (dots,) = ax.plot(across, up, "o", color="0.3", markersize=1.2, markeredgewidth=0, zorder=1.5)
-    return {"simulated": dots}
+    return {"simulated point": dots}
 
 
 def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
@@ -235,9 +241,11 @@ def _draw_growth_rate(panels: list[Axes], diagram: xr.Dataset) -> Legend:
         return {}
     across, up = (diagram[dim] for dim in template.dims)
     for ax in panels:
-        ax.contour(across, up, excess.T, [0], colors="black", linewidths=1, linestyles="dotted")
+        ax.contour(
+            across, up, excess.T, [0], colors=_GROWTH_RATE_COLOUR, linewidths=0.8, linestyles="dashdot"
+        )
     label = "δ = λ*" if rates.ndim else f"δ = λ* = {rates.item():.4g}"
-    return {label: Line2D([], [], color="black", linewidth=1, linestyle="dotted")}
+    return {label: Line2D([], [], color=_GROWTH_RATE_COLOUR, linewidth=0.8, linestyle="dashdot")}
 
 
 def draw_contour_over(ax: Axes, line: xr.Dataset, dims: list[str]) -> None:

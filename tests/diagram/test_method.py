@@ -46,8 +46,8 @@ def test_the_map_is_about_as_accurate_as_its_members_allow_and_its_intervals_cov
         covered.append(is_covered[in_transition(truth)].mean())
         assert is_covered[~in_transition(truth)].mean() > 0.99
         assert samples.members.sum() < 250 * MEMBERS
-    print(case, rms(errors), covered, samples.members.sum() / MEMBERS, estimate.error)
-    # It aims at an error of its own that is no more than that of sampling.
+    # It aims at an error of its own that is no more than that of sampling. Three seeds give a root
+    # mean square only to about a quarter, and their nodes are covered or missed many at a time.
     assert rms(errors) < np.sqrt(2) * SAMPLING_ERROR * 1.25
     assert np.mean(covered) > 0.9
 
@@ -125,13 +125,14 @@ def test_each_kind_of_value_is_interpolated_as_suits_it():
 def test_the_survey_frames_the_place_where_the_answer_changes():
     ladders = {"delta": delta_ladder(100, 1000), "threshold": threshold_ladder(0.5, 1e4)}
     delta, threshold = np.meshgrid(*ladders.values(), indexing="ij")
-    answer = ((delta > 85) & (threshold > 20))[..., None] * 1.0
-    across, up = choose_axes(dict.fromkeys(ladders), ladders, [answer])
+    is_bounded = delta > 85 + np.log(threshold)
+    answer = (is_bounded & (threshold > 20))[..., None] * 1.0
+    across, up = choose_axes(dict.fromkeys(ladders), ladders, [answer], is_bounded)
     assert 50 < across.low < 70 and 100 < across.high < 170
     assert 2 < up.low < 10 and 40 < up.high < 200 and up.is_logarithmic
     given = {"delta": Axis("delta", 0, 300), "threshold": None}
-    assert choose_axes(given, ladders, [0 * answer, answer]) == [given["delta"], up]
-    whole = choose_axes(given, ladders, [0 * answer])[1]
+    assert choose_axes(given, ladders, [0 * answer, answer], is_bounded) == [given["delta"], up]
+    whole = choose_axes(given, ladders, [0 * answer], is_bounded)[1]
     np.testing.assert_allclose([whole.low, whole.high], ladders["threshold"][[0, -1]], rtol=0.05)
 
 
