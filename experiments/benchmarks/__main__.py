@@ -3,10 +3,12 @@
 import os
 import warnings
 
-from experiments.benchmarks import comparisons, delays, rare, scaling, step_bias
+from experiments.benchmarks import comparisons, delays, diagram, rare, scaling, step_bias
 from experiments.report import main
 
-warnings.filterwarnings("ignore", ".*(still clearly growing|near the ceiling|narrower than the bias)")
+warnings.filterwarnings(
+    "ignore", ".*(still clearly growing|near the ceiling|narrower than the bias|are synchronised|line of)"
+)
 # Compiling is part of what is measured.
 os.environ["JAXFIELD_CACHE"] = "off"
 main(
@@ -23,6 +25,8 @@ main(
         "extras": scaling.extras,
         "million": scaling.million,
         "adaptive": scaling.adaptive,
+        "diagram": diagram.counts,
+        "diagram-time": diagram.times,
         "rare": rare.gain,
         "rare-bias": rare.bias,
         "bias": step_bias.bias,

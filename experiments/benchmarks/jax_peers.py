@@ -62,7 +62,7 @@ def plain_jax(work: Work, dt: float) -> Ready:
 
 
 def _drift(gate: str, y: jax.Array, cell: jax.Array) -> jax.Array:
-    level = 1.0 if gate == "static" else jf.saturation(jnp.sqrt(y[0] ** 2 + y[1] ** 2), cell[1])
+    level = 1.0 if gate == "static" else getattr(jf, gate)(jnp.sqrt(y[0] ** 2 + y[1] ** 2), cell[1])
     turning = _PAIR.angular_frequency * jnp.stack([y[1], -y[0]])
     return turning + _coupled(y) - (_PAIR.damping + cell[0] * level) * y
 
