@@ -257,7 +257,9 @@ def draw_contour_over(ax: Axes, line: xr.Dataset, dims: list[str]) -> None:
             f"{' and '.join(dims)}. Choose values first, with sel."
         )
     for handle in _draw_line(ax, line, dims, color=ORANGE, linewidth=1.5, path_effects=_HALO).values():
-        handle.set_label(f"{escape_math(manifest.variable)} = {manifest.level:g}")
+        handle.set_label(
+            escape_math(f"P({str(manifest.variable)[2:].replace('_', ' ')}) = {manifest.level:g}")
+        )
     _draw_band_ends(ax, line, dims)
 
 

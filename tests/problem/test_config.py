@@ -16,6 +16,7 @@ NOT_TAKEN = {
     jf.simulate: {"independent_cells"},
     jf.sweep: set(),
     jf.boundary: {"independent_cells"},
+    jf.phase_diagram: {"independent_cells"},
     jf.rare: {"records"},
     jf.calibrate: {"records", "dwell", "signals", "independent_cells"},
 }
