@@ -22,6 +22,7 @@ nav:
   - Tutorial: tutorial.md
   - Recipes: recipes.md
   - Guides:
+      - Phase diagrams: phase-diagram.md
       - Fields, networks and files: networks.md
       - Long sweeps: sweeps.md
       - Rare events: rare.md
