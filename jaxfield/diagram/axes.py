@@ -20,7 +20,7 @@ FOUND_FOR_YOU = ("delta", "bound", "threshold")
 _RATIO_FOR_A_LOG_AXIS = 10
 _LEAST_RELATIVE_WIDTH = 1e-4
 # Values of δ as multiples of λ*, near which most happens. A field that barely grows takes the least scale.
-_DELTA_LADDER = (0, 0.4, 0.6, 0.75, 0.9, 1, 1.1, 1.3, 1.6, 2.2, 3)
+_DELTA_LADDER = (0, 0.3, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92, 1, 1.1, 1.3, 1.6, 2.2, 3)
 _LEAST_DELTA_SCALE = 20.0
 _MOST_RUNGS = 20
 # Neighbouring rungs differ if the answer changes between them by this share of the most that it does.

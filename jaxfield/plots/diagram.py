@@ -44,7 +44,7 @@ _OUTCOME_COLOURS = {"noise": "#F2F2F2", "pattern": "#56B4E9", "synchrony": "#F0E
 # A black line shows on all of this scale.
 _BLUES = LinearSegmentedColormap.from_list("probability", ["white", "#9CCBE8", "#1480BE"])
 _SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
-_BAND_COLOUR, _BAND_OPACITY, _HATCH = "#E69F00", 0.75, "////"
+_BAND_COLOUR, _BAND_OPACITY, _HATCH = "#E69F00", 0.55, "////"
 _LINE_STYLES = (
     ("", "solid"),
     ("; moves with the cut-offs", (0, (7, 1.2))),
@@ -54,8 +54,8 @@ _GROWTH_RATE_COLOUR = "0.35"
 _HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 # An outcome is named in a region's label if it has this share there, and in the legend if it has anywhere.
 _SHARE_TO_LABEL, _SHARE_TO_LIST = 0.15, 0.05
-# A region is labelled if it holds a disc of this radius, in nodes.
-_ROOM_FOR_A_LABEL = 5
+# In nodes: the radius of a disc that a region must hold to be labelled, and a letter's width and height.
+_ROOM_FOR_A_LABEL, _LETTER = 5, (3.9, 8.0)
 Legend = dict[str, Artist]
 
 
@@ -180,34 +180,42 @@ def _draw_points(ax: Axes, diagram: xr.Dataset) -> Legend:
 def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
     """Mix the outcomes' colours by their shares, and label each large region."""
     across, up = (diagram[axis.name].values for axis in axes_of(diagram))
-    shares, wavenumbers = diagram["share"].values, diagram["wavenumber"].values
+    shares = diagram["share"].values
     colours = np.einsum("oxy,oc->yxc", shares, [to_rgb(_OUTCOME_COLOURS[name]) for name in OUTCOMES])
     ax.pcolormesh(across, up, np.clip(colours, 0, 1), **_SMOOTH)
-    commonest = shares.argmax(axis=0)
-    # Patterns of different wavenumbers are different regions.
-    regions = np.where(commonest == OUTCOMES.index("pattern"), len(OUTCOMES) + wavenumbers, commonest)
-    for region in np.unique(regions):
-        is_inside = regions == region
-        is_clear = is_inside & ~diagram["still_growing"].values
-        room = ndimage.distance_transform_edt(np.pad(is_clear if is_clear.any() else is_inside, 1))[
-            1:-1, 1:-1
-        ]
-        if room.max() < _ROOM_FOR_A_LABEL:
-            continue
-        roomiest = np.argwhere(room >= 0.95 * room.max())
-        x, y = roomiest[np.linalg.norm(roomiest - roomiest.mean(axis=0), axis=1).argmin()]
-        text = _region_label(shares[:, x, y], wavenumbers[x, y])
-        width, height = _extent_through(is_inside[:, y], x), _extent_through(is_inside[x], y)
-        # A letter is about four nodes wide.
-        is_upright = width < 4.2 * max(map(len, text.splitlines())) and height > width
-        ax.text(across[x], up[y], text, ha="center", va="center", rotation=90 * is_upright, clip_on=True)
+    _label_regions(ax, across, up, diagram)
     present = [name for name, share in zip(OUTCOMES, shares, strict=True) if share.max() >= _SHARE_TO_LIST]
     return {name: Patch(facecolor=_OUTCOME_COLOURS[name], edgecolor="0.4", linewidth=0.5) for name in present}
 
 
-def _extent_through(is_inside: np.ndarray, index: int) -> int:
-    """The length of the longest stretch of a row that is centred on an index and lies inside a region."""
-    return 2 * int(ndimage.distance_transform_edt(np.pad(is_inside, 1))[index + 1])
+def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dataset) -> None:
+    """Label each region that has its own mix of outcomes and its own wavenumber, if the label fits in it."""
+    shares, wavenumbers = diagram["share"].values, diagram["wavenumber"].values
+    is_shown = shares >= _SHARE_TO_LABEL
+    shown_wavenumbers = np.where(is_shown[OUTCOMES.index("pattern")], wavenumbers, -1)
+    traits = np.concatenate([is_shown, shown_wavenumbers[None]]).reshape(len(OUTCOMES) + 1, -1)
+    regions = np.unique(traits, axis=1, return_inverse=True)[1].reshape(wavenumbers.shape)
+    for region in range(regions.max() + 1):
+        is_clear = (regions == region) & ~diagram["still_growing"].values
+        room = ndimage.distance_transform_edt(np.pad(is_clear, 1))[1:-1, 1:-1]
+        if room.max() < _ROOM_FOR_A_LABEL:
+            continue
+        x, y = _middle_of(room == room.max())
+        lines = _region_label(shares[:, x, y], wavenumbers[x, y]).splitlines()
+        size = np.ceil(np.multiply(_LETTER, [max(map(len, lines)), len(lines)])).astype(int)
+        for rotation, box in ((0, size), (90, size[::-1])):
+            fits = ndimage.minimum_filter(is_clear, box, mode="constant")
+            if fits.any():
+                x, y = _middle_of(fits)
+                text = _region_label(shares[:, x, y], wavenumbers[x, y])
+                ax.text(across[x], up[y], text, ha="center", va="center", rotation=rotation, in_layout=False)
+                break
+
+
+def _middle_of(is_inside: np.ndarray) -> np.ndarray:
+    """The node of a region that is nearest to its centre."""
+    nodes = np.argwhere(is_inside)
+    return nodes[np.linalg.norm(nodes - nodes.mean(axis=0), axis=1).argmin()]
 
 
 def _region_label(shares: np.ndarray, wavenumber: float) -> str:

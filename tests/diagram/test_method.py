@@ -128,7 +128,7 @@ def test_the_survey_frames_the_place_where_the_answer_changes():
     is_bounded = delta > 85 + np.log(threshold)
     answer = (is_bounded & (threshold > 20))[..., None] * 1.0
     across, up = choose_axes(dict.fromkeys(ladders), ladders, [answer], is_bounded)
-    assert 50 < across.low < 70 and 100 < across.high < 170
+    assert 50 < across.low < 85 and 100 < across.high < 170
     assert 2 < up.low < 10 and 40 < up.high < 200 and up.is_logarithmic
     given = {"delta": Axis("delta", 0, 300), "threshold": None}
     assert choose_axes(given, ladders, [0 * answer, answer], is_bounded) == [given["delta"], up]
