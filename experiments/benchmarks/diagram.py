@@ -1,4 +1,4 @@
-"""What a phase diagram costs and how right it is, against a uniform grid whose probabilities are interpolated."""
+"""What a phase diagram costs and how right it is, against a uniform grid of interpolated probabilities."""
 
 import math
 import subprocess
@@ -62,7 +62,7 @@ def rms(values: NDArray) -> float:
 
 
 def grid_corners(positions: NDArray, shape: tuple[int, int]) -> tuple[NDArray, NDArray]:
-    """The four nodes of a uniform grid round each position, as (position, 4, 2), and their bilinear weights."""
+    """A uniform grid's four nodes round each position, as (position, 4, 2), and their bilinear weights."""
     intervals = np.subtract(shape, 1)
     first = np.minimum(np.floor(positions * intervals), intervals - 1)
     corners = first[:, None] + np.array([(0, 0), (0, 1), (1, 0), (1, 1)])
@@ -165,8 +165,8 @@ def times(report: Report) -> None:
     compiling, run = timed(lambda: by_diffrax("Heun", work, _DIFFRAX_STEP))
     theirs = compiling + timed(run)[0] * math.prod(shape) * members / (len(work.cells) * work.members)
     report.say(
-        f"On {machine()}, jaxfield diagram takes {ours:.0f} s from the shell, with its checks and its figure. "
+        f"On {machine()}, jaxfield diagram takes {ours:.0f} s from the shell, checks and figure included. "
         f"diffrax would take {theirs:.0f} s to step a uniform grid of {shape[0]} × {shape[1]} cells, with no "
-        f"measures, as scaled from {len(work.cells)} cells × {work.members} members. That is {theirs / ours:.0f} "
-        "times as long."
+        f"measures, as scaled from {len(work.cells)} cells × {work.members} members. That is "
+        f"{theirs / ours:.0f} times as long."
     )

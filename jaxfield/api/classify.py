@@ -26,7 +26,7 @@ def classify(
     ceiling: float | None = None,
     events: Events | None = None,
 ) -> xr.Dataset:
-    """A run, a sweep or a diagram, judged again with another cut-off, ceiling or events. Nothing is simulated.
+    """A run, sweep or diagram, judged again with another cut-off, ceiling or events. Nothing is simulated.
 
     Args:
         result: From `simulate`, `sweep`, `phase_diagram` or `load`. A diagram is interpolated again from

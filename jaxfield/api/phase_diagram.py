@@ -121,7 +121,7 @@ def _usual_axes(call: Call) -> dict[str, None]:
             )
     if fixed := [name for name in ("delta", "bound", "threshold") if name in call.arguments]:
         raise InputError(
-            f"A diagram is over delta and threshold by default, so {fixed[0]} can't have a value. Leave it out. "
-            f"Or else: {example}"
+            f"A diagram is over delta and threshold by default, so {fixed[0]} can't have a value. "
+            f"Leave it out. Or else: {example}"
         )
     return {"delta": None, "threshold": None}

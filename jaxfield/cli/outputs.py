@@ -147,7 +147,7 @@ def draw_beside(
     kind = declared_kind(result)
     if not source.is_dir():
         folder, words = source.parent, [source.stem]
-    elif Manifest.of(result).design.chooses_cells:
+    elif kind.name == "sweep" and Manifest.of(result).design.chooses_cells:
         # A boundary's folder loads as a sweep of the values that its search tried.
         folder, words = source, ["search"]
     else:

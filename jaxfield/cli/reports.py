@@ -88,7 +88,7 @@ def diagram_report(diagram: xr.Dataset) -> str:
         )
     members = diagram["simulated_members"]
     lines["simulated"] = (
-        f"{members.size} points, {int((members == members.max()).sum())} of them with {int(members.max()):,} "
+        f"{members.size} points, {int((members == members.max()).sum())} with {int(members.max()):,} "
         f"members; {manifest.member_runs:,} member-runs in all"
     )
     if np.isfinite(error := diagram["interpolation_error"].item()):

@@ -48,7 +48,7 @@ class Contour:
         dims = [str(dim) for dim in table[variable].dims]
         if len(dims) != 2 or POINT in dims or any(table[dim].dtype.kind not in "iuf" for dim in dims):
             raise InputError(
-                f"A contour needs a grid of two parameters, and this has the axes {', '.join(dims) or 'none'}. "
+                f"A contour needs a grid of two parameters, and the axes are {', '.join(dims) or 'none'}. "
                 "Choose one value of any other first, with sel."
             )
         table = table.sortby(dims)

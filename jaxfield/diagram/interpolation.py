@@ -38,6 +38,8 @@ _RESOLVED_STEP, _UNRESOLVED_STEP = 1.0, 2.0
 _LEAST_PROBABILITY = 0.005
 # A positive variable that spans more than this ratio, as an amplitude does, is interpolated in its logarithm.
 _RATIO_FOR_A_LOGARITHM = 100
+# On a sheet a wavenumber is the length of a vector of whole numbers.
+_ALWAYS_DISCRETE = ("final_wavenumber",)
 _VALUES_PER_CHUNK = 2**16
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -112,12 +114,12 @@ class Stencil:
 class _Variable:
     """One of the members' variables, of shape (point, member), to be interpolated as suits its values."""
 
-    def __init__(self, values: NDArray, stencil: Stencil) -> None:
+    def __init__(self, name: str, values: NDArray, stencil: Stencil) -> None:
         self._values, self._is_finite = values, np.isfinite(values)
         finite = values[self._is_finite].astype(float)
         # Every large float is a whole number, so those don't count.
         is_whole = (finite == finite.round()) & (np.abs(finite) < 2**16)
-        self._is_discrete = bool(self._is_finite.all() and is_whole.all())
+        self._is_discrete = name in _ALWAYS_DISCRETE or bool(self._is_finite.all() and is_whole.all())
         # Shares, such as the synchrony, can come very near 0 without being of that kind.
         self._is_wide = bool(finite.size and finite.min() > 0 and finite.max() > 1) and bool(
             finite.max() > _RATIO_FOR_A_LOGARITHM * finite.min()
@@ -216,13 +218,15 @@ class Surface:
 
     def member_values(self) -> Values:
         """Every member's values at all the positions. They take much memory unless the members are few."""
-        return {name: _Variable(each, self.stencil).at(self.stencil) for name, each in self._values.items()}
+        return {
+            name: _Variable(name, each, self.stencil).at(self.stencil) for name, each in self._values.items()
+        }
 
     def _classified_chunks(self) -> Iterator[tuple[NDArray, Flags]]:
         """Indices of the positions that need interpolated values, and the flags that those values give."""
         needed = np.flatnonzero(self._share_of_values > 0)
         size = max(1, _VALUES_PER_CHUNK // int(self.samples.members.max()))
-        variables = {name: _Variable(values, self.stencil) for name, values in self._values.items()}
+        variables = {name: _Variable(name, values, self.stencil) for name, values in self._values.items()}
         for first in range(0, len(needed), size):
             chunk = needed[first : first + size]
             stencil = self.stencil.select(chunk)
@@ -322,7 +326,7 @@ def values_along(values: Values, known: NDArray, wanted: NDArray) -> Values:
     weights = np.zeros((len(wanted), len(known)), np.float32)
     np.add.at(weights, (np.arange(len(wanted))[:, None], corners), linear)
     stencil = Stencil(corners, linear, csr_array(weights), slopes=np.zeros((0, len(known))))
-    return {name: _Variable(each, stencil).at(stencil) for name, each in values.items()}
+    return {name: _Variable(name, each, stencil).at(stencil) for name, each in values.items()}
 
 
 def in_transition(probability: NDArray) -> NDArray[np.bool_]:

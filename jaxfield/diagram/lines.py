@@ -63,7 +63,7 @@ def _excess(probability: NDArray, level: float) -> NDArray[np.float64]:
 
 
 def zeros_of(values: NDArray) -> NDArray[np.float64]:
-    """The fractional indices at which a sequence, joined by straight lines, becomes or stops being positive."""
+    """The fractional indices at which a sequence, joined by straight lines, changes sign."""
     before = np.flatnonzero(np.diff(values > 0) & ~np.isnan(np.diff(values)))
     return before + values[before] / (values[before] - values[before + 1])
 

@@ -182,6 +182,11 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
     variable = str(before.variable) if before.variable in points else leading_probability(points)
     diagram = build_diagram(points, earlier["used"].values, axes_of(earlier), variable, event_set)
     diagram = update_manifest(diagram, member_runs=before.member_runs)
+    # A function that was lost can't judge interpolated members, so its map stays as it was made.
+    for event in event_set.events:
+        if isinstance(event, RecordedEvent):
+            names = [f"p_{event.name}{end}" for end in ("", "_low", "_high")]
+            diagram = diagram.assign({name: earlier[name].variable for name in names})
     # The checks hold only for the line that they were made on.
     is_same_question = (variable, Manifest.of(points).config) == (before.variable, before.config)
     if is_same_question and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
@@ -208,8 +213,9 @@ def warn_of_diagram(diagram: xr.Dataset) -> None:
         checks = diagram["check"].values[diagram["overturns"].any("probe").values]
         places = int(diagram["overturns"].any("check").sum())
         warn(
-            f"At {places} of the {diagram.sizes['probe']} places tried, the {100 * LEVEL:g} % line of {variable} "
-            f"moves by over {100 * CONCLUSIVE_SHIFT:g} % of the diagram's side with {', or '.join(checks)}. "
-            "There it shows those settings as much as the model. See shift, and run again with them changed.",
+            f"At {places} of the {diagram.sizes['probe']} places tried, the {100 * LEVEL:g} % line of "
+            f"{variable} moves by over {100 * CONCLUSIVE_SHIFT:g} % of the diagram's side with "
+            f"{', or '.join(checks)}. There it shows those settings as much as the model. See shift, and run "
+            "again with them changed.",
             ResultWarning,
         )

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfield.diagram.axes import Axis, parameters_at
 from jaxfield.diagram.interpolation import Samples, Simulate, Values
+from jaxfield.problem.aliasing import warn_of_doubtful_peaks
 from jaxfield.problem.grid import label
 from jaxfield.problem.problem import Problem
 from jaxfield.results.member_table import MemberTable
@@ -53,9 +54,11 @@ class Sampler:
     def dataset(self, axes: Sequence[Axis], samples: Samples) -> xr.Dataset:
         """These points as the result of a sweep, with exact intervals."""
         keys = self._keys(parameters_at(axes, samples.nodes))
-        table = MemberTable.for_problem(self._problem_at(keys))
+        problem = self._problem_at(keys)
+        table = MemberTable.for_problem(problem)
         self._fill(table, keys)
         table.keep_first(samples.members)
+        warn_of_doubtful_peaks(problem, table.numbers)
         return table.dataset(self._manifest)
 
     def _keys(self, points: Mapping[str, NDArray]) -> list[tuple[float, ...]]:

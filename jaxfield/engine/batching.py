@@ -180,7 +180,7 @@ class Batcher:
         return shape
 
     def _shape_of_every_round(self, field: Field, lanes: int) -> BatchShape:
-        """Choose one shape, of at most so many lanes, that suits a round of any size, so as to compile once."""
+        """Choose one shape, of at most so many lanes, that suits any round, so as to compile once."""
         do_fields_vary = POINT in self._problem.grid.variant_dims
         most_cells, most_members = self._limits.round_shape
         if do_fields_vary and not _can_mix(field):

@@ -114,7 +114,7 @@ class Bisection(Design):
 
 @dataclass(frozen=True)
 class Refined(Design):
-    """The design of `phase_diagram`. It picks the points, and gives each either the scouts or all the members.
+    """The design of `phase_diagram`. It picks the points, and gives each the scouts or all the members.
 
     That choice rests on the neighbouring points more than on a point's own count, so each interval is the
     plain one for its number of members.

@@ -218,7 +218,7 @@ def fields_of(result: xr.Dataset) -> list[Field]:
 
 
 def growth_rates_of(result: xr.Dataset) -> xr.DataArray | None:
-    """λ* in 1/s, along the dimensions that change it. None with delays, where it isn't the δ that stops growth."""
+    """λ* of a diagram, in 1/s. None with delays, where it isn't the δ that stops growth."""
     manifest = Manifest.of(result)
     field = Field.from_json(str(manifest.field))
     if additions_of(field).speed or "speed" in manifest.field_parameters.values():

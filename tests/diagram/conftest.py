@@ -22,7 +22,7 @@ class Device:
     """Invents members like coupler A's, and lists the tasks that it is given.
 
     A member's amplitude grows at λ* − δ, if that is positive. It has a pattern above its own threshold, which
-    is lognormal round `critical_threshold`, times `drift` to the power of the doublings of the duration. Every
+    is lognormal round `critical_threshold`, times `drift` for each doubling of the duration. Every
     fourth member synchronises above `synchronous_above`.
     """
 
@@ -32,6 +32,15 @@ class Device:
     @property
     def member_runs(self):
         return sum(task.size[0] * task.size[1] for task in self.tasks)
+
+    def members_computed(self):
+        """Each member so far, with all that decides it."""
+        return [
+            (task.time_grid.steps, task.config.duration, delta, threshold, member)
+            for task in self.tasks
+            for delta, threshold in zip(task.params["delta"], task.params["threshold"], strict=True)
+            for member in task.member_numbers
+        ]
 
     def compute(self, task, *_):
         if len(self.tasks) >= self.stops_after:

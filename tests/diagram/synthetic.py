@@ -1,4 +1,4 @@
-"""Invented members whose probabilities are known exactly, so that the method can be tested with no simulation."""
+"""Invented members of known probability, so that the method can be tested with no simulation."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

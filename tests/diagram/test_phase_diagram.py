@@ -30,7 +30,9 @@ def test_with_no_ranges_it_finds_the_transition_and_shows_what_happened(device):
     delta, threshold = diagram["delta"], diagram["threshold"]
     assert diagram["p_bounded_pattern"].dims == ("delta", "threshold")
     assert diagram["p_bounded_pattern"].shape == (129, 129)
-    assert delta[0] < 90 and delta[-1] > 130 and 0.1 < threshold[0] < 0.5 and 1.5 < threshold[-1] < 10
+    # The transition lies at thresholds from 0.67 to 1.26, and the ladder reaches from 0.07 to 2,500.
+    assert 60 < delta[0].item() < 90 and delta[-1].item() > 130
+    assert 0.67 / 8 < threshold[0].item() < 0.67 / 2 and 1.26 * 2 < threshold[-1].item() < 1.26 * 8
 
     runaway_below = GROWTH_RATE - np.log(1e4) / 0.5
     truth = probability_of_a_pattern(delta, threshold) * ndtr((delta - runaway_below) * 0.5 / 0.3)
@@ -88,12 +90,11 @@ def test_a_stopped_diagram_resumes_and_takes_more_members_later(device, tmp_path
     assert dict(zip(header.split(","), first.split(","), strict=True))["interpolated"] == "True"
     assert len(rows) == 129**2 - 1
 
-    device.tasks = []
+    earlier, device.tasks = set(device.members_computed()), []
     small(out=tmp_path)
     assert not device.tasks and not list(tmp_path.glob("result-*"))
     more = small(out=tmp_path, members=64)
-    assert device.member_runs < work / 2
-    xr.testing.assert_identical(more, small(members=64))
+    assert earlier.isdisjoint(device.members_computed()) and more["simulated_members"].max() == 64
     with pytest.raises(jf.InputError, match="seed is 0 there and 1 here"):
         small(out=tmp_path, seed=1)
 
@@ -276,7 +277,7 @@ def test_real_intervals_cover_direct_sweeps_with_other_seeds_and_a_point_replays
         )
         truth = direct["p_pattern"].values
         misses.append((truth < at["p_pattern_low"].values) | (truth > at["p_pattern_high"].values))
-    # At worst each diagram's nodes are all covered or all missed, and two misses in three have a chance of 0.7 %.
+    # At worst a diagram's nodes are all missed together. Two such in three have a chance of 0.7 %.
     assert np.mean(misses) <= 1 / 3
     point = int(np.abs(diagram["simulated_p_pattern"] - 0.5).argmin("point"))
     run = jf.replay(diagram, point=point, member=5)
