@@ -116,10 +116,8 @@ def _line_checks(diagram: xr.Dataset) -> str:
         rows.append(
             [str(check), *(text + ("*" if flag else " ") for text, flag in zip(texts, moves, strict=True))]
         )
-    return (
-        f"How far the 50 % line moves towards higher probability, in % of the diagram's side\n{_align(rows)}\n"
-        "* marks a move that is beyond both chance and the band."
-    )
+    title = "How far the 50 % line moves towards higher probability, in % of the diagram's side"
+    return f"{title}\n{_align(rows)}\n* marks a move that is beyond both chance and the band."
 
 
 def outcome_report(result: xr.Dataset) -> str:

@@ -21,6 +21,8 @@ _RATIO_FOR_A_LOG_AXIS = 10
 _LEAST_RELATIVE_WIDTH = 1e-4
 # Values of δ as multiples of λ*, near which most happens. A field that barely grows takes the least scale.
 _DELTA_LADDER = (0, 0.3, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92, 1, 1.1, 1.3, 1.6, 2.2, 3)
+# A range always reaches this rung, since the threshold matters only where δ is well above λ*.
+_STRONG_RUNG = _DELTA_LADDER.index(1.6)
 _LEAST_DELTA_SCALE = 20.0
 _MOST_RUNGS = 20
 # Neighbouring rungs differ if the answer changes between them by this share of the most that it does.
@@ -125,7 +127,12 @@ def choose_axes(
         changes = (of_bounded if name == "threshold" and of_bounded.any() else steps).sum(axis=1 - index)
         differing = np.flatnonzero(changes >= _SHARE_OF_LARGEST_CHANGE * changes.max())
         below, above = _MARGINS[name]
-        kept = np.arange(len(ladders[name]))[max(differing[0] - below, 0) : differing[-1] + 2 + above]
+        first, last, top = differing[0] - below, differing[-1] + 1 + above, len(ladders[name]) - 1
+        if name == "delta":
+            last = max(last, _STRONG_RUNG)
+        elif name == "bound":
+            first = min(first, top - _STRONG_RUNG)
+        kept = np.arange(max(first, 0), min(last, top) + 1)
         answer, is_bounded = answer.take(kept, index), is_bounded.take(kept, index)
         axes[name] = _round_inwards(name, *ladders[name][kept[[0, -1]]])
     return [axes[name] for name in given]
