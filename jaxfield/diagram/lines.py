@@ -36,7 +36,8 @@ class LevelSet:
     @classmethod
     def of_grid(cls, probability: NDArray, low: NDArray, high: NDArray, level: float) -> "LevelSet":
         """For a sweep. Nothing is known between its cells, so the band reaches to the first that are sure."""
-        return cls(_excess(probability, level), (low > level) - _ALMOST_ONE, (high < level) - _ALMOST_ONE)
+        above, below = (low > level).astype(np.float64), (high < level).astype(np.float64)
+        return cls(_excess(probability, level), above - _ALMOST_ONE, below - _ALMOST_ONE)
 
     def pieces(self) -> list[NDArray[np.float64]]:
         """The line's separate pieces, the longest first, each of shape (vertex, 2)."""

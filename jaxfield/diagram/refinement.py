@@ -187,7 +187,7 @@ def _blame(error: ScoutedError, samples: Samples) -> NDArray[np.float64]:
     parts = weights * np.roll(weights, 1, axis=1) * ((ends - starts) ** 2).sum(axis=2)
     parts[np.isin(midpoints, node_indices(used)).reshape(parts.shape)] = 0
     parts /= np.maximum(parts.sum(axis=1, keepdims=True), 1e-12)
-    return np.bincount(midpoints, (parts * error.squared[changed, None]).ravel(), len(NODES))
+    return np.bincount(midpoints, (parts * error.squared[changed, None]).ravel(), len(NODES)).astype(float)
 
 
 def _worst(blame: NDArray, amount: float) -> NDArray[np.int_]:

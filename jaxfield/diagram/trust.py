@@ -167,7 +167,7 @@ def _find_line(
     ]
     places = crossings(distances, values)
     if np.isinf(places).any():
-        for index in np.flatnonzero(np.isinf(places)):
+        for index in np.flatnonzero(np.isinf(places)).tolist():
             further = np.append(distances[index], np.sign(places[index]) * _FAR)
             distances[index] = probes[index].within_lattice(further)
         places = crossings(distances, simulate(distances))

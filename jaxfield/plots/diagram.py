@@ -161,7 +161,7 @@ def _draw_line(ax: Axes, line: xr.Dataset, names: list[str] | None = None, **sty
     for start, end in zip(starts, [*starts[1:], len(pieces)], strict=False):
         end += end < len(pieces) and pieces[end] == pieces[start]
         remark, dashes = _LINE_STYLES[kinds[start]]
-        options = {"color": "black", "linewidth": 1.0, "linestyle": dashes} | style
+        options: dict[str, Any] = {"color": "black", "linewidth": 1.0, "linestyle": dashes} | style
         (handles[title + remark],) = ax.plot(across[start:end], up[start:end], **options)
     return dict(sorted(handles.items()))
 
@@ -212,10 +212,10 @@ def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dat
                 break
 
 
-def _middle_of(is_inside: np.ndarray) -> np.ndarray:
+def _middle_of(is_inside: np.ndarray) -> list[int]:
     """The node of a region that is nearest to its centre."""
     nodes = np.argwhere(is_inside)
-    return nodes[np.linalg.norm(nodes - nodes.mean(axis=0), axis=1).argmin()]
+    return nodes[np.linalg.norm(nodes - nodes.mean(axis=0), axis=1).argmin()].tolist()
 
 
 def _region_label(shares: np.ndarray, wavenumber: float) -> str:
