@@ -97,8 +97,10 @@ def measure(
     """A row of the table. The errors are against direct sweeps of the same members, at random nodes."""
     probability, members = diagram[VARIABLE].values, diagram.attrs["members"]
     # These reach past the transition, so that the direct sweep decides which nodes lie in it.
-    nodes = np.argwhere((probability > 0.005) & (probability < 0.995))
-    nodes = np.random.default_rng(0).choice(nodes, min(count, len(nodes)), replace=False)
+    is_near = (probability > 0.005) & (probability < 0.995)
+    # One order of all the nodes, so that two diagrams of a case are tried at much the same ones.
+    shuffled = np.random.default_rng(0).permutation(np.argwhere(np.ones_like(is_near)))
+    nodes = shuffled[is_near[tuple(shuffled.T)]][:count]
     positions, estimate = nodes / (len(probability) - 1), probability[tuple(nodes.T)]
     truth = case.sweep(positions, members, **options)
     counts = (truth > 0.02) & (truth < 0.98)

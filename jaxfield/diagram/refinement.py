@@ -3,7 +3,7 @@
 The scouts, which are the first 32 members, go first. They try the midpoint of every edge between used
 points along which anything changes, and a midpoint is itself used if the map would be wrong without it.
 Then the used points in and beside the transition get all the members. Last, fresh points test the map with
-all the members, and it is refined again if they find it less accurate than its sampling error.
+all the members, and it is refined again if they find it less accurate than about its sampling error.
 
 Every choice follows from the members alone. So the same call asks for the same points again, which is how
 it resumes, and a call with more members starts from the same points.
@@ -38,9 +38,11 @@ SMALLEST_FEATURE = FIRST_SPACING / INTERVALS
 _SCOUTING_ROUNDS, _TESTING_ROUNDS = 4, 3
 _TEST_POINTS = 12
 _MOST_NEW_POINTS = 48
-_LEAST_TOLERANCE = 0.01
+# A test is passed with an error of this over the root of the members, which is about the sampling error.
+_TOLERANCE_OF_ONE_MEMBER, _LEAST_TOLERANCE = 0.6, 0.01
+_ERROR_THAT_SCOUTS_MISS = 0.05
 # A point gets all the members if it has this much weight at some node of the transition.
-_WEIGHT_THAT_MATTERS = 0.2
+_WEIGHT_THAT_MATTERS = 0.3
 
 
 def refine(simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], members: int) -> Samples:
@@ -84,16 +86,20 @@ class _Refinement:
     def run(self) -> Samples:
         """Scout, and then fill in and test until the map is accurate or the rounds are spent."""
         variable = self._watched[0]
-        sampling_error = 0.5 / np.sqrt(self._members)
+        tolerance = max(_TOLERANCE_OF_ONE_MEMBER / np.sqrt(self._members), _LEAST_TOLERANCE)
         errors = self._scout()
         for _ in range(_SCOUTING_ROUNDS):
             if not self._use_worst_midpoints(errors):
                 break
             errors = self._scout()
+        if tolerance < _ERROR_THAT_SCOUTS_MISS:
+            # A failed test costs more than these points, so the scouts' faint signs are acted on at once.
+            self._use_more_points(errors[variable])
+            errors = self._scout()
         for rounds_left in reversed(range(_TESTING_ROUNDS)):
-            self._test(errors[variable])
+            self._test(errors[variable], np.random.default_rng(rounds_left))
             bias = held_out_errors(self._samples, self._judge, self._watched, [variable])[variable].bias
-            if bias <= max(sampling_error, _LEAST_TOLERANCE) or not rounds_left:
+            if bias <= tolerance or not rounds_left:
                 break
             self._use_more_points(errors[variable])
             errors = self._scout()
@@ -121,7 +127,7 @@ class _Refinement:
         return bool(len(nodes))
 
     def _use_more_points(self, error: ScoutedError) -> None:
-        """After a failed test, use the test's points, and the midpoints with most of the scouts' error."""
+        """Use the midpoints with most of the scouts' error, and the points of any earlier test."""
         tested = self._samples.nodes[self._samples.members > self._scouts]
         blame = np.maximum(_blame(error, self._samples), 0)
         self._use(np.concatenate([tested, _worst(blame, 0.7 * blame.sum())]))
@@ -131,14 +137,16 @@ class _Refinement:
         is_chosen = np.isin(node_indices(self._samples.nodes), node_indices(nodes))
         self._samples = replace(self._samples, used=self._samples.used | is_chosen)
 
-    def _test(self, error: ScoutedError) -> None:
+    def _test(self, error: ScoutedError, generator: np.random.Generator) -> None:
         """Give all the members to the points that the transition rests on, and to fresh ones within it."""
         is_free = _transition_nodes(error)
         is_free[node_indices(self._samples.nodes[self._samples.used])] = False
         free = np.flatnonzero(is_free)
         count = min(_TEST_POINTS, len(free))
-        # An even stride through the transition's nodes samples it fairly.
-        fresh = NODES[free[((np.arange(count) + 0.5) * len(free) / max(count, 1)).astype(int)]]
+        # One node is drawn from each of so many equal parts of the transition, and afresh for each test.
+        fresh = NODES[
+            free[((np.arange(count) + generator.random(count)) * len(free) / max(count, 1)).astype(int)]
+        ]
         self._give(np.concatenate([self._supports(), fresh]), self._members)
         # The other members may show a tail of the transition that the scouts missed.
         self._give(self._supports(), self._members)

@@ -19,7 +19,7 @@ from jaxfield.diagram.interpolation import INTERVALS, Judge, Simulate, Values, v
 from jaxfield.diagram.lines import LevelSet, zeros_of
 
 LEVEL = 0.5
-PROBE_MEMBERS = 64
+PROBE_MEMBERS = 48
 # The names of the checks that simulate again. The others only classify again.
 LONGER, FINER = "twice the duration", "half the step"
 # A line that moves by this share of the diagram's side changes what the diagram says.
