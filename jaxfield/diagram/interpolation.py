@@ -8,8 +8,9 @@ points are close enough to resolve the probability itself, the members' flags ar
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
 from scipy.special import ndtri
+from threadpoolctl import ThreadpoolController
 
 # The lattice's nodes are numbered from 0 to INTERVALS along each axis.
 INTERVALS = 128
@@ -42,6 +44,16 @@ _RATIO_FOR_A_LOGARITHM = 100
 _ALWAYS_DISCRETE = ("final_wavenumber",)
 _VALUES_PER_CHUNK = 2**16
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+_thread_pools = cache(ThreadpoolController)
+
+
+@contextmanager
+def _on_one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread. The matrices here are so small that waking others takes many times longer."""
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield
 
 
 @dataclass(frozen=True)
@@ -97,6 +109,7 @@ class Stencil:
         """The stencil of only these positions."""
         return Stencil(self.corners[positions], self.linear[positions], self.cubic[positions], self.slopes)
 
+    @_on_one_thread()
     def with_slopes(self, values: NDArray) -> NDArray[np.float32]:
         """Values of shape (point, column), followed by their slopes along each axis."""
         return np.concatenate([values, self.slopes @ values], dtype=np.float32)
@@ -263,13 +276,14 @@ class Surface:
         return estimates
 
 
+@_on_one_thread()
 def locate(triangles: Delaunay, positions: NDArray) -> tuple[NDArray[np.int_], NDArray[np.float64]]:
     """The corners of the triangle round each position, and their linear weights. Both are (position, 3)."""
     positions = _sheared(positions)
+    transforms = triangles.transform
     # The tolerance keeps the nodes on the lattice's border inside.
     found = triangles.find_simplex(positions, tol=1e-9)
-    transform = triangles.transform[found]
-    two = np.einsum("pij,pj->pi", transform[:, :2], positions - transform[:, 2])
+    two = np.einsum("pij,pj->pi", transforms[found, :2], positions - transforms[found, 2])
     return triangles.simplices[found], np.clip(np.column_stack([two, 1 - two.sum(axis=1)]).round(12), 0, 1)
 
 
@@ -297,6 +311,7 @@ def _cubic_weights(points: NDArray, corners: NDArray, linear: NDArray) -> csr_ar
     return csr_array((weights.ravel(), columns.ravel(), starts), shape=(len(corners), 3 * count))
 
 
+@_on_one_thread()
 def _slopes(triangles: Delaunay) -> NDArray[np.float64]:
     """The matrix from values to the slopes at which the cubics along all the edges bend least.
 
