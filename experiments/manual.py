@@ -12,7 +12,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent.parent / "docs"
-_PAGES = ("tutorial.md", "recipes.md", "networks.md")
+_PAGES = ("tutorial.md", "recipes.md", "networks.md", "phase-diagram.md")
 _DRAWN_BY_COMMANDS = {"runs/brain/map.png": "connectome.png"}
 
 

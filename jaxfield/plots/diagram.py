@@ -44,7 +44,7 @@ _OUTCOME_COLOURS = {"noise": "#F2F2F2", "pattern": "#56B4E9", "synchrony": "#F0E
 # A black line shows on all of this scale.
 _BLUES = LinearSegmentedColormap.from_list("probability", ["white", "#9CCBE8", "#1480BE"])
 _SMOOTH: dict[str, Any] = {"shading": "gouraud", "rasterized": True}
-_BAND_COLOUR, _BAND_OPACITY, _HATCH = "#E69F00", 0.55, "////"
+_BAND_COLOUR, _BAND_OPACITY, _HATCH = "#E69F00", 0.25, "////"
 _LINE_STYLES = (
     ("", "solid"),
     ("; moves with the cut-offs", (0, (7, 1.2))),
@@ -146,7 +146,12 @@ def _draw_band(ax: Axes, contour: Contour) -> Legend:
         return {}
     across, up = (contour.values_at(axis, each) for axis, each in enumerate(indices))
     ax.contourf(across, up, outside, [np.nanmin(outside) - 1, 0], colors=[_BAND_COLOUR], alpha=_BAND_OPACITY)
-    return {"95 % band": Patch(facecolor=_BAND_COLOUR, alpha=_BAND_OPACITY)}
+    for edge in (above, below):
+        if np.nanmin(edge) < 0 < np.nanmax(edge):
+            ax.contour(across, up, edge, [0], colors=[_BAND_COLOUR], linewidths=0.8, zorder=1.8)
+    return {
+        "95 % band": Patch(facecolor=(_BAND_COLOUR, _BAND_OPACITY), edgecolor=_BAND_COLOUR, linewidth=0.8)
+    }
 
 
 def _draw_line(ax: Axes, line: xr.Dataset, names: list[str] | None = None, **style: Any) -> Legend:
