@@ -13,7 +13,7 @@ import matplotlib.pyplot as plt
 
 DOCS = Path(__file__).parent.parent / "docs"
 _PAGES = ("tutorial.md", "recipes.md", "networks.md", "phase-diagram.md")
-_DRAWN_BY_COMMANDS = {"runs/brain/map.png": "connectome.png"}
+_DRAWN_BY_COMMANDS = {"runs/brain/map.png": "connectome.png", "runs/a/diagram.png": "diagram.png"}
 
 
 def blocks(page: Path, language: str) -> list[str]:
