@@ -104,6 +104,8 @@ def probe_line(
     is_by_growth = _at(maximum_filter(growing, 5).astype(float), centres) > 0
     is_expected = np.outer([check.moves_growth for check in checks], is_by_growth)
     overturns = moves & (np.abs(shifts) > CONCLUSIVE_SHIFT * INTERVALS) & ~is_expected
+    # A single probe beside a corner of the line can lose it after a small move, so it takes two to agree.
+    overturns &= overturns.sum(axis=1, keepdims=True) >= min(2, len(probes))
     return Probes([check.name for check in checks], centres, normals, band, shifts, moves, overturns)
 
 

@@ -38,7 +38,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_map_is_about_as_accurate_as_its_members_allow_and_its_intervals_cover(case):
     errors, covered = [], []
-    for seed in range(3):
+    for seed in range(6):
         ensemble = Ensemble(**CASES[case], seed=seed)
         (samples, estimate), truth = mapped(ensemble), ensemble.probability()
         errors.append((estimate.probability - truth)[in_transition(truth)])
@@ -46,10 +46,10 @@ def test_the_map_is_about_as_accurate_as_its_members_allow_and_its_intervals_cov
         covered.append(is_covered[in_transition(truth)].mean())
         assert is_covered[~in_transition(truth)].mean() > 0.99
         assert samples.members.sum() < 250 * MEMBERS
-    # It aims at an error of its own that is no more than that of sampling. Three seeds give a root
-    # mean square only to about a quarter, and their nodes are covered or missed many at a time.
-    assert rms(errors) < np.sqrt(2) * SAMPLING_ERROR * 1.25
-    assert np.mean(covered) > 0.9
+    # It aims at an error of its own of at most 1.2 times that of sampling.
+    assert rms(errors) < np.hypot(1, 1.2) * SAMPLING_ERROR
+    # The nodes of one seed share their members, so the standard error comes from the seeds.
+    assert np.mean(covered) >= 0.95 - 3 * np.std(covered, ddof=1) / np.sqrt(len(covered))
 
 
 def test_members_go_where_the_answer_changes_in_a_few_large_rounds():
