@@ -15,8 +15,8 @@ from jaxfield.results.manifest import Manifest
 def contour(result: xr.Dataset | PathLike, variable: str | None = None, level: float = 0.5) -> xr.Dataset:
     """The line on which a probability equals `level`, with its 95 % band. Nothing is simulated.
 
-    Of a diagram, the band is where the interval holds the level. Of a sweep, nothing is known between the
-    cells, so the band reaches to the nearest cells that are surely above the level and surely below it.
+    Of a whole diagram, the band is where the interval holds the level. Of a sweep, or a part of a diagram,
+    nothing is known between the cells, so the band reaches to the nearest that are surely on each side.
 
     Args:
         result: A diagram, or a sweep that has several values of just two parameters, or the path of either.
@@ -27,7 +27,7 @@ def contour(result: xr.Dataset | PathLike, variable: str | None = None, level: f
     Returns:
         A Dataset along the dimension "vertex", with each parameter's value under its own name. NAME_low and
         NAME_high are the band's ends along that parameter while the other is held fixed, and are NaN where
-        the band runs off the map. `piece` numbers the separate pieces of the line, the longest first. A
+        the band runs off the map. `piece_of_line` numbers the separate pieces, the longest first. A
         diagram's own 50 % line also has `moved_by`: the first check that moved that part out of its band,
         or empty text if none did.
 

@@ -86,7 +86,8 @@ def phase_diagram(
         A Dataset. On the two axes, and so interpolated, are each p_NAME, p_NAME_low and p_NAME_high, each
         outcome's `share` (noise, pattern, synchrony or runaway), the commonest `wavenumber` and
         `still_growing`. What was simulated lies along "point", under names that start with "simulated_".
-        `shift` and `moves` say how the line fared in each check. `attrs["member_runs"]` counts all the work.
+        `line_shift` and `line_moves` say how the line fared in each check. `attrs["member_runs"]` counts
+        all the work.
 
     Example:
         diagram = jf.phase_diagram("A", jf.binary, members=32, duration=0.2)

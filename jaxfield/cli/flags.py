@@ -418,7 +418,18 @@ _DIAGRAM = _group(
     Flag("members", WHOLE_NUMBER, "N", "For each point in the transition. [default: 256]"),
 )
 DIAGRAM = _combine(
-    _STUDY, _DIAGRAM, COUPLER, _MODEL, _ENSEMBLE, _GRID, _FOLDER, FIELD, _OUTCOMES, _NUMERICS, _BATCHES
+    _STUDY,
+    _DIAGRAM,
+    COUPLER,
+    _MODEL,
+    _ENSEMBLE,
+    _GRID,
+    _FOLDER,
+    _DRY_RUN,
+    FIELD,
+    _OUTCOMES,
+    _NUMERICS,
+    _BATCHES,
 )
 
 _RARE_EVENT = _group(

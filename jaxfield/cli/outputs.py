@@ -132,6 +132,8 @@ def result_folder(folder: Path | None) -> Iterator[Callable[[xr.Dataset], None]]
 def draw_result(result: xr.Dataset, choices: Mapping[str, object]) -> "Figure":
     """Draw the usual figure of a result's kind, with those of `choices` that this figure takes."""
     kind = declared_kind(result)
+    if "contour" in choices and "contour" not in kind.figure_options:
+        raise InputError(f"--contour is for a sweep, and this is a {kind.name}. Leave it out.")
     keywords = {name: choices[name] for name in kind.figure_options if name in choices}
     # A plot returns a figure, its axes, or an array of its panels. Each of them knows the figure.
     return np.ravel(pkgutil.resolve_name(kind.figure)(result, **keywords))[0].figure

@@ -21,7 +21,7 @@ from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
 from jaxfield.planning import Plan
 from jaxfield.results.kinds import describe_cutoffs, rare_variable
-from jaxfield.results.labels import has_a_network, leading_probability
+from jaxfield.results.labels import has_a_network, leading_probability, outcome_shares
 from jaxfield.results.manifest import Manifest
 from jaxfield.validation import choice
 
@@ -95,12 +95,17 @@ def diagram_report(diagram: xr.Dataset) -> str:
         lines["interpolation error"] = (
             f"{error:.3f} in the transition of {manifest.variable}, at unused points"
         )
-    shares = diagram["share"].mean(diagram["still_growing"].dims)
+    shares = outcome_shares(diagram).mean(diagram["still_growing"].dims)
     lines["outcomes"] = ", ".join(f"{x.outcome.item()} {100 * x.item():.0f} %" for x in shares if x >= 0.005)
     if growing := diagram["still_growing"].mean().item():
-        lines["still growing"] = f"{100 * growing:.2g} % of the diagram is bounded only because the run ended"
+        lines["still growing"] = (
+            f"{100 * growing:.2g} % of the diagram counts as bounded, but is still growing"
+        )
     report = _format_list(diagram, lines)
-    return f"{report}\n\n{_line_checks(diagram)}" if "shift" in diagram else report
+    checks = (
+        _line_checks(diagram) if "line_shift" in diagram else "No line was checked against other settings."
+    )
+    return f"{report}\n\n{checks}"
 
 
 def _line_checks(diagram: xr.Dataset) -> str:
@@ -108,9 +113,9 @@ def _line_checks(diagram: xr.Dataset) -> str:
     names = [axis.name for axis in axes_of(diagram)]
     probes = diagram.sortby([f"probe_{name}" for name in reversed(names)])
     rows = [[f"at {name}", *(f"{x:.4g} " for x in probes[f"probe_{name}"].values)] for name in names]
-    rows.append(["half of the band", *(f"{100 * x:.1f} " for x in probes["band"].values)])
+    rows.append(["half of the band", *(f"{100 * x:.1f} " for x in probes["line_band"].values)])
     for check, shifts, moves in zip(
-        probes["check"].values, probes["shift"].values, probes["moves"].values, strict=True
+        probes["line_check"].values, probes["line_shift"].values, probes["line_moves"].values, strict=True
     ):
         texts = ["gone" if np.isinf(x) else "?" if np.isnan(x) else f"{100 * x:+z.1f}" for x in shifts]
         rows.append(

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from jaxfield.diagram.interpolation import SHAPE
 from jaxfield.diagram.lines import LevelSet, values_between
 from jaxfield.diagram.trust import LEVEL
 from jaxfield.errors import InputError
@@ -32,7 +33,7 @@ class Contour:
 
     @classmethod
     def of(cls, result: xr.Dataset, variable: object = None, level: object = LEVEL) -> "Contour":
-        """Check the arguments of `jaxfield.contour`."""
+        """Find the level set that the arguments of `jaxfield.contour` ask for, after checking them."""
         is_diagram = check_kind(result, "sweep", "diagram", user="contour").name == "diagram"
         known = [
             str(name) for name in result.data_vars if str(name).startswith("p_") and f"{name}_low" in result
@@ -53,7 +54,8 @@ class Contour:
             )
         table = table.sortby(dims)
         probability, low, high = (each.transpose(*dims).values for each in table.data_vars.values())
-        make = LevelSet.of_smooth_map if is_diagram else LevelSet.of_grid
+        # A part of a diagram may have been thinned, and then says as little between its values as a sweep.
+        make = LevelSet.of_smooth_map if is_diagram and probability.shape == SHAPE else LevelSet.of_grid
         return cls(variable, level, table[variable], make(probability, low, high, level))
 
     @property
@@ -83,15 +85,16 @@ def trace_contour(result: xr.Dataset, variable: object, level: object) -> xr.Dat
             values = contour.values_at(axis, indices)
             variables[name + suffix] = described_variable("vertex", values, description + text, units)
     numbers = np.repeat(np.arange(len(pieces)), [len(piece) for piece in pieces])
-    variables["piece"] = described_variable("vertex", numbers, "piece of the line")
+    variables["piece_of_line"] = described_variable("vertex", numbers, "piece of the line")
     manifest = Manifest.of(result)
     if (
-        "moves" in result.data_vars
+        "line_moves" in result.data_vars
+        and result["line_moves"].dims == ("line_check", "line_probe")
         and len(vertices)
         and (contour.variable, contour.level) == (manifest.variable, LEVEL)
     ):
-        moves = result["moves"].values[:, _nearest_probes(result, contour, vertices, numbers)]
-        first = np.where(moves.any(axis=0), result["check"].values[moves.argmax(axis=0)], "")
+        moves = result["line_moves"].values[:, _nearest_probes(result, contour, vertices, numbers)]
+        first = np.where(moves.any(axis=0), result["line_check"].values[moves.argmax(axis=0)], "")
         variables["moved_by"] = described_variable(
             "vertex", first, "first check to move the line out of its band"
         )

@@ -1,7 +1,7 @@
 """A phase diagram as a Dataset.
 
 Variables on the two axes are interpolated. Whatever was really simulated lies along the dimension "point",
-under a name that starts with "simulated_". The checks of the line lie along "probe" and "check".
+under a name that starts with "simulated_". The checks of the line lie along "line_probe" and "line_check".
 """
 
 from collections.abc import Sequence
@@ -28,14 +28,14 @@ from jaxfield.results.probabilities import Members
 SIMULATED = "simulated_"
 # A diagram's own variables and dimensions, which no parameter of it can be named after.
 OWN_NAMES = (
-    "outcome", "share", "effective_members", "interpolation_error", "used", "probe", "check", "band",
-    "shift", "moves", "overturns",
+    "outcome", "effective_members", "interpolation_error", "point_is_used", "line_probe", "line_check",
+    "line_band", "line_shift", "line_moves", "line_overturns",
 )  # fmt: skip
 
 
 def axes_of(diagram: xr.Dataset) -> list[Axis]:
     """The two axes of a whole diagram."""
-    if diagram["effective_members"].shape != SHAPE or "used" not in diagram:
+    if diagram["effective_members"].shape != SHAPE or "point_is_used" not in diagram:
         raise InputError("This needs a whole diagram, and got a part of one. Select from it afterwards.")
     return [
         Axis(str(name), *diagram[name].values[[0, -1]].tolist()) for name in diagram["effective_members"].dims
@@ -80,8 +80,12 @@ def build_diagram(
     shares = np.array([maps.events[name].probability for name in OUTCOMES])
     shares = (shares / shares.sum(axis=0)).reshape(-1, *SHAPE)
     scouts = Surface(samples.select(used).first_members(SCOUTS), judge, watched)
+    # A parameter of the user's keeps its name.
+    name_of_shares = "share_" if "share" in points.coords else "share"
     variables |= {
-        "share": described_variable(("outcome", *dims), shares, "interpolated share of the members", "1"),
+        name_of_shares: described_variable(
+            ("outcome", *dims), shares, "interpolated share of the members", "1"
+        ),
         "wavenumber": on_axes(
             _commonest_wavenumber(samples.select(used), judge, shares[OUTCOMES.index("pattern")].ravel()),
             "commonest wavenumber among the members whose outcome is a pattern",
@@ -91,7 +95,7 @@ def build_diagram(
         "interpolation_error": described_variable(
             (), maps.events[variable].error, f"root mean square error in {variable}'s transition", "1"
         ),
-        "used": described_variable(POINT, used, "the maps are interpolated from this point"),
+        "point_is_used": described_variable(POINT, used, "the maps are interpolated from this point"),
     }
     coordinates = {"outcome": described_variable("outcome", np.array(OUTCOMES), "what became of a member")}
     for axis in axes:
@@ -151,24 +155,30 @@ def level_set_of(diagram: xr.Dataset) -> LevelSet:
 
 def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
     """The diagram with what the checks found. Distances become shares of its side."""
-    axes, both = axes_of(diagram), ("check", "probe")
+    axes, both = axes_of(diagram), ("line_check", "line_probe")
     variables = {
-        "band": described_variable(
-            "probe", probes.band / INTERVALS, "half the width of the line's band", "1"
+        "line_band": described_variable(
+            "line_probe", probes.band / INTERVALS, "half the width of the line's band", "1"
         ),
-        "shift": described_variable(both, probes.shifts / INTERVALS, "how far the line moves uphill", "1"),
-        "moves": described_variable(both, probes.moves, "the line moves by more than chance and its band"),
-        "overturns": described_variable(
+        "line_shift": described_variable(
+            both, probes.shifts / INTERVALS, "how far the line moves uphill", "1"
+        ),
+        "line_moves": described_variable(
+            both, probes.moves, "the line moves by more than chance and its band"
+        ),
+        "line_overturns": described_variable(
             both, probes.overturns, "the line moves enough to change a conclusion"
         ),
     }
     shifts = np.where(np.isfinite(probes.shifts), probes.shifts, np.nan)
     moved = parameters_at(axes, (probes.centres + shifts[..., None] * probes.normals).reshape(-1, 2))
-    coordinates = {"check": described_variable("check", np.array(probes.checks), "what was changed")}
+    coordinates = {
+        "line_check": described_variable("line_check", np.array(probes.checks), "what was changed")
+    }
     for name, values in parameters_at(axes, probes.centres).items():
         description, units = quantity_of(diagram[name])
         coordinates[f"probe_{name}"] = described_variable(
-            "probe", values, f"{description} on the line", units
+            "line_probe", values, f"{description} on the line", units
         )
         variables[f"moved_{name}"] = described_variable(
             both, moved[name].reshape(shifts.shape), f"{description} on the moved line", units
@@ -180,7 +190,7 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
     """A diagram again, from its points as `classify` has judged them anew."""
     before = Manifest.of(earlier)
     variable = str(before.variable) if before.variable in points else leading_probability(points)
-    diagram = build_diagram(points, earlier["used"].values, axes_of(earlier), variable, event_set)
+    diagram = build_diagram(points, earlier["point_is_used"].values, axes_of(earlier), variable, event_set)
     diagram = update_manifest(diagram, member_runs=before.member_runs)
     # A function that was lost can't judge interpolated members, so its map stays as it was made.
     for event in event_set.events:
@@ -190,7 +200,7 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
     # The checks hold only for the line that they were made on.
     is_same_question = (variable, Manifest.of(points).config) == (before.variable, before.config)
     if is_same_question and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
-        checks = {name: each for name, each in earlier.data_vars.items() if "probe" in each.dims}
+        checks = {name: each for name, each in earlier.data_vars.items() if "line_probe" in each.dims}
         diagram = diagram.assign(checks)
     return diagram
 
@@ -209,13 +219,13 @@ def warn_of_diagram(diagram: xr.Dataset) -> None:
             "other ranges in over, or another variable.",
             ResultWarning,
         )
-    elif "overturns" in diagram and diagram["overturns"].any():
-        checks = diagram["check"].values[diagram["overturns"].any("probe").values]
-        places = int(diagram["overturns"].any("check").sum())
+    elif "line_overturns" in diagram and diagram["line_overturns"].any():
+        checks = diagram["line_check"].values[diagram["line_overturns"].any("line_probe").values]
+        places = int(diagram["line_overturns"].any("line_check").sum())
         warn(
-            f"At {places} of the {diagram.sizes['probe']} places tried, the {100 * LEVEL:g} % line of "
+            f"At {places} of the {diagram.sizes['line_probe']} places tried, the {100 * LEVEL:g} % line of "
             f"{variable} moves by over {100 * CONCLUSIVE_SHIFT:g} % of the diagram's side with "
-            f"{', or '.join(checks)}. There it shows those settings as much as the model. See shift, and run "
-            "again with them changed.",
+            f"{', or '.join(checks)}. There it shows those settings as much as the model. See "
+            "line_shift, and run again with them changed.",
             ResultWarning,
         )

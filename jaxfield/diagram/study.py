@@ -16,6 +16,7 @@ from jaxfield.diagram.result import OWN_NAMES, add_probes, build_diagram, level_
 from jaxfield.diagram.sampler import Sampler
 from jaxfield.diagram.trust import FINER, LONGER, PROBE_MEMBERS, Check, probe_line
 from jaxfield.errors import InputError
+from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import Call
 from jaxfield.problem.design import Refined
 from jaxfield.problem.grid import POINT, WHOLE_PARAMETERS
@@ -28,8 +29,9 @@ from jaxfield.storage.result_files import write_result
 
 # The entropy's cut-off is tried this much lower and higher, and the ceiling this many times higher.
 _CUTOFF_CHANGE, _CEILING_FACTOR = 1 / 8, 10
-# For the progress bar: few diagrams give more points than these all the members, and the scouts.
-_MANY_FULL_POINTS, _MANY_SCOUTED_POINTS = 200, 1000
+# The points that get all the members, and those that get the scouts, in an easy diagram and in a hard one.
+_FEW, _MANY = (20, 300), (200, 1000)
+_BYTES_OF_THE_MAPS = 3e6
 
 
 def first_problem(
@@ -97,8 +99,10 @@ def compute_diagram(
     members, out = problem.design.members, problem.execution.out
     if out:
         check_folder_of_diagram(out)
+    least, most = (full * members + scouted * min(members, SCOUTS) for full, scouted in (_FEW, _MANY))
+    stop_if_dry_run(_saving_in(problem, None), Workload(least, most, result_bytes=_BYTES_OF_THE_MAPS))
     with open_runner(_saving_in(problem, None)) as runner:
-        runner.bar.most = _MANY_FULL_POINTS * members + _MANY_SCOUTED_POINTS * min(members, SCOUTS)
+        runner.bar.most = most
         sampler = Sampler(runner, _saving_in(problem, DIAGRAM_POINTS))
         fixed = {name: each[0] for name, each in problem.grid.values.items() if name not in given}
         judge = Classifier(problem.event_set, (), fixed, problem.config.duration)

@@ -34,7 +34,7 @@ from jaxfield.plots.style import (
     wrap_title,
 )
 from jaxfield.results.kinds import check_kind, describe_cutoffs
-from jaxfield.results.labels import growth_rates_of
+from jaxfield.results.labels import growth_rates_of, outcome_shares
 from jaxfield.results.manifest import Manifest
 
 # In inches. The smallest text is still 5.5 points when the figure is scaled to a column of 86 mm.
@@ -64,7 +64,7 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
 
     The line is broken where one of the diagram's checks moved it out of its band. Dots are the simulated
     points. Each outcome's colour is mixed by its share, and k is the commonest wavenumber of the patterns.
-    Hatching marks where members are bounded only because the run ended.
+    Hatching marks where members count as bounded, but are still growing at the end.
 
     Args:
         diagram: A result of `jaxfield.phase_diagram`.
@@ -88,7 +88,10 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
         bar = figure.colorbar(mesh, cax=scale, location="top")
         bar.set_ticks([0, 0.5, 1], labels=["0", "0.5", "1"])
         bar.set_label(axis_label(contour.table))
-        legend = _draw_band(left, contour) | _draw_line(left, trace_contour(diagram, variable, LEVEL))
+        line = trace_contour(diagram, variable, LEVEL)
+        remark = "" if "moved_by" in line else "; not checked"
+        legend = _draw_band(left, contour)
+        legend |= {title + remark: handle for title, handle in _draw_line(left, line).items()}
         legend |= _draw_points(left, diagram)
         outcomes = _draw_outcomes(right, diagram)
         legend |= _draw_growth(right, diagram) | _draw_growth_rate([left, right], diagram)
@@ -161,7 +164,7 @@ def _draw_line(ax: Axes, line: xr.Dataset, names: list[str] | None = None, **sty
     kinds = np.where(np.isin(checks, [LONGER, FINER]), 2, checks != "")
     title, handles = f"{100 * (Manifest.of(line).level or LEVEL):g} % line", {}
     # A stretch has one piece and one style, and runs on to the next vertex so as to leave no gap.
-    pieces = line["piece"].values
+    pieces = line["piece_of_line"].values
     starts = np.flatnonzero(np.diff(pieces, prepend=-1) | np.diff(kinds, prepend=0))
     for start, end in zip(starts, [*starts[1:], len(pieces)], strict=False):
         end += end < len(pieces) and pieces[end] == pieces[start]
@@ -177,15 +180,17 @@ def _parameters_of(line: xr.Dataset) -> list[str]:
 
 def _draw_points(ax: Axes, diagram: xr.Dataset) -> Legend:
     """Dot the simulated points that the maps are interpolated from."""
-    across, up = (diagram[SIMULATED + axis.name].values[diagram["used"].values] for axis in axes_of(diagram))
+    across, up = (
+        diagram[SIMULATED + axis.name].values[diagram["point_is_used"].values] for axis in axes_of(diagram)
+    )
     (dots,) = ax.plot(across, up, "o", color="0.3", markersize=1.2, markeredgewidth=0, zorder=1.5)
-    return {"simulated point": dots}
+    return {"point interpolated from": dots}
 
 
 def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
     """Mix the outcomes' colours by their shares, and label each large region."""
     across, up = (diagram[axis.name].values for axis in axes_of(diagram))
-    shares = diagram["share"].values
+    shares = outcome_shares(diagram).values
     colours = np.einsum("oxy,oc->yxc", shares, [to_rgb(_OUTCOME_COLOURS[name]) for name in OUTCOMES])
     ax.pcolormesh(across, up, np.clip(colours, 0, 1), **_SMOOTH)
     _label_regions(ax, across, up, diagram)
@@ -195,7 +200,7 @@ def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
 
 def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dataset) -> None:
     """Label each region that has its own mix of outcomes and its own wavenumber, if the label fits in it."""
-    shares, wavenumbers = diagram["share"].values, diagram["wavenumber"].values
+    shares, wavenumbers = outcome_shares(diagram).values, diagram["wavenumber"].values
     is_shown = shares >= _SHARE_TO_LABEL
     shown_wavenumbers = np.where(is_shown[OUTCOMES.index("pattern")], wavenumbers, -1)
     traits = np.concatenate([is_shown, shown_wavenumbers[None]]).reshape(len(OUTCOMES) + 1, -1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
 from jaxfield.model.field import Field
-from jaxfield.problem.grid import label
+from jaxfield.problem.grid import POINT, label
 from jaxfield.results.labels import cell_dims, cell_fields, gate_names, parameter_names
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import judge_members
@@ -43,6 +43,13 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
                 f"{side} has a member more than once, so its members aren't independent and the intervals "
                 "would be too narrow. Select each member once."
             )
+    for one, other in ((a, b), (b, a)):
+        if both := set(_scattered_parameters(one, POINT)) & set(cell_dims(other)):
+            name = min(both)
+            raise InputError(
+                f"{name} is an axis of one result, and among the points of the other. Take the grid at those "
+                f"points first, as in grid.sel({name}=points[{name!r}])."
+            )
     for dim in cell_dims(a):
         if dim in cell_dims(b):
             a, b = _at_common_values(a, b, dim)
@@ -60,15 +67,30 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
 
 def _at_common_values(a: xr.Dataset, b: xr.Dataset, dim: str) -> tuple[xr.Dataset, xr.Dataset]:
     """Both results at the values that they share along `dim`, in a's order."""
-    index_in_b = {text: index for index, text in enumerate(_labels(b[dim]).tolist())}
-    common = {index: text for index, text in enumerate(_labels(a[dim]).tolist()) if text in index_in_b}
+    index_in_b = {text: index for index, text in enumerate(_labels_along(b, dim))}
+    common = {index: text for index, text in enumerate(_labels_along(a, dim)) if text in index_in_b}
     if not common:
         raise InputError(
             f"a and b have no value of {dim} in common. To compare one value with another, choose each "
             f"with sel, as in a.sel({dim}=…)."
         )
     a, b = a.isel({dim: list(common)}), b.isel({dim: [index_in_b[text] for text in common.values()]})
-    return a, b.assign_coords({dim: a[dim].variable})
+    return a, b.assign_coords({name: a[name].variable for name in (dim, *_scattered_parameters(a, dim))})
+
+
+def _labels_along(result: xr.Dataset, dim: str) -> list[str]:
+    """Text for each value of an axis. A scattered point is known by its parameters, and not by its number."""
+    if names := _scattered_parameters(result, dim):
+        columns = [[f"{name}={text}" for text in _labels(result[name])] for name in names]
+        return [" ".join(row) for row in zip(*columns, strict=True)]
+    return _labels(result[dim]).tolist()
+
+
+def _scattered_parameters(result: xr.Dataset, dim: str) -> list[str]:
+    """The parameters that were given as `points`, if `dim` is the dimension of those."""
+    names = {name for name in parameter_names(result) if dim == POINT != name and result[name].dims == (dim,)}
+    # Where Λ* was given, δ follows from the field.
+    return sorted(names - {"delta"} if "bound" in result.coords else names)
 
 
 def shares_noise(a: xr.Dataset, b: xr.Dataset, template: xr.DataArray) -> NDArray[np.bool_]:

@@ -12,6 +12,7 @@ import xarray as xr
 from jaxfield.errors import InputError
 from jaxfield.measures.quantities import OF_SIGNALS
 from jaxfield.problem.design import Particles
+from jaxfield.results.labels import outcome_shares
 from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.validation import short_repr
 
@@ -74,9 +75,9 @@ def _search_rows(boundary: xr.Dataset) -> xr.Dataset:
 
 def _node_rows(diagram: xr.Dataset) -> xr.Dataset:
     """Keep the maps, with a column for each outcome's share and one that says they are interpolated."""
-    table = _drop_details(diagram, "point", "member", "probe", "check", "outcome")
+    table = _drop_details(diagram, "point", "member", "line_probe", "line_check", "outcome")
     shares = {
-        f"share_{name}": diagram["share"].sel(outcome=name, drop=True) for name in diagram["outcome"].values
+        f"share_{each['outcome'].item()}": each.drop_vars("outcome") for each in outcome_shares(diagram)
     }
     return table.assign(shares).assign(interpolated=True)
 

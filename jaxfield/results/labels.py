@@ -42,7 +42,9 @@ def build_result(
 
     The field and the parameters that aren't axes go into the manifest too, so that the call can be repeated.
     """
-    fixed = {name: values[0] for name, values in grid.values.items() if name not in grid.axes}
+    fixed = {
+        name: values[0] for name, values in grid.values.items() if grid.dimension_of(name) not in grid.axes
+    }
     manifest = replace(
         manifest,
         field=None if "field" in grid.axes else grid.fields[0].to_json(),
@@ -215,6 +217,12 @@ def cell_fields(result: xr.Dataset) -> xr.DataArray:
 def fields_of(result: xr.Dataset) -> list[Field]:
     """A result's fields, with each combination of the values that it has for their parameters."""
     return cell_fields(result).values.ravel().tolist()
+
+
+def outcome_shares(diagram: xr.Dataset) -> xr.DataArray:
+    """A diagram's share of each outcome, with the outcome as the first dimension."""
+    shares = diagram["share" if "share" in diagram.data_vars else "share_"]
+    return (shares if "outcome" in shares.dims else shares.expand_dims("outcome")).transpose("outcome", ...)
 
 
 def growth_rates_of(result: xr.Dataset) -> xr.DataArray | None:

@@ -48,6 +48,8 @@ class Members(NamedTuple):
 
 def check_has_members(name: str, result: object) -> xr.Dataset:
     """Return the argument `result` if it is a run or a sweep that still has its members."""
+    if kind_of(result) == "diagram":
+        raise InputError(f"{name} must be a run or a sweep, got a diagram. Sweep the points that you need.")
     if not isinstance(result, xr.Dataset) or "late_entropy" not in result or "member" not in result.dims:
         raise InputError(
             f"{name} must be a run or a sweep, got {short_repr(result)}. Give one with its members."

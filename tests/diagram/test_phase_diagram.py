@@ -48,11 +48,11 @@ def test_with_no_ranges_it_finds_the_transition_and_shows_what_happened(device):
     assert_allclose(growing[[0, -1]], [runaway_below, GROWTH_RATE], atol=3)
 
     # A longer run moves the edge of the runaway region, which is no news, and nothing else.
-    longer = diagram.sel(check="twice the duration")
+    longer = diagram.sel(line_check="twice the duration")
     at_the_edge = longer["probe_delta"] < runaway_below + 1
-    assert_array_equal(longer["moves"], at_the_edge)
+    assert_array_equal(longer["line_moves"], at_the_edge)
     assert_allclose(longer["moved_delta"][at_the_edge], GROWTH_RATE - np.log(1e4), atol=0.5)
-    assert not diagram["moves"].sel(check="half the step").any()
+    assert not diagram["line_moves"].sel(line_check="half the step").any()
     assert set(jf.contour(diagram)["moved_by"].values) == {"twice the duration", "entropy cut-off 0.35"}
 
     steps = [task.size[0] * task.size[1] * task.time_grid.steps for task in device.tasks]
@@ -69,9 +69,9 @@ def test_the_simulated_points_are_those_of_a_sweep_and_are_kept_apart(device):
         for name in ("p_pattern", "p_pattern_low", "p_pattern_high"):
             assert_allclose(points[f"simulated_{name}"], direct[name])
     for name, variable in diagram.data_vars.items():
-        assert name.startswith("simulated_") == ("point" in variable.dims and name != "used")
+        assert name.startswith("simulated_") == ("point" in variable.dims and name != "point_is_used")
     assert diagram["p_pattern"].attrs["long_name"] == "interpolated P(pattern)"
-    assert not diagram["used"].all()
+    assert not diagram["point_is_used"].all()
 
 
 def test_a_stopped_diagram_resumes_and_takes_more_members_later(device, tmp_path):
@@ -118,14 +118,14 @@ def test_classify_maps_other_cutoffs_and_events_with_no_new_run(device):
     device.tasks = []
     same = jf.classify(diagram, events={"four": "final_wavenumber == 4 and threshold > 1"})
     xr.testing.assert_allclose(same["p_bounded_pattern_low"], diagram["p_bounded_pattern_low"])
-    xr.testing.assert_identical(same["shift"], diagram["shift"])
+    xr.testing.assert_identical(same["line_shift"], diagram["line_shift"])
     assert_allclose(same["p_ordered"], diagram["p_ordered"], atol=1e-6)
     assert_array_equal(
         same["p_four"].sel(delta=[130, 175], threshold=[0.5, 2], method="nearest"), [[0, 0], [0, 1]]
     )
     with pytest.warns(jf.ResultWarning, match="ordered can't be judged again"):
         strict = jf.classify(diagram, entropy_cutoff=0.3)
-    assert not device.tasks and "shift" not in strict and strict.attrs["entropy_cutoff"] == 0.3
+    assert not device.tasks and "line_shift" not in strict and strict.attrs["entropy_cutoff"] == 0.3
     line = jf.contour(strict)
     expected = critical_threshold(line["delta"]) * np.exp(np.arctanh(1 / 3) / 2)
     # This is three standard errors of the median of 32 members.
@@ -160,7 +160,7 @@ def test_it_says_when_there_is_no_transition(device):
 def test_a_line_that_is_a_transient_is_warned_of(device):
     device.drift = 1.5
     with pytest.warns(jf.ResultWarning, match="moves by over 10 % .* with twice the duration\\."):
-        longer = small().sel(check="twice the duration")
+        longer = small().sel(line_check="twice the duration")
     expected = 1.5 * critical_threshold(longer["moved_delta"])
     assert_allclose(longer["moved_threshold"], expected, rtol=3 * 1.25 * SPREAD / np.sqrt(24))
 
@@ -282,3 +282,29 @@ def test_real_intervals_cover_direct_sweeps_with_other_seeds_and_a_point_replays
     point = int(np.abs(diagram["simulated_p_pattern"] - 0.5).argmin("point"))
     run = jf.replay(diagram, point=point, member=5)
     assert run.attrs["matched"] and run["delta"] == diagram["simulated_delta"][point]
+
+
+def test_a_users_parameters_keep_their_names(device, tmp_path):
+    def gate(amplitude, threshold, share, shift):
+        return share * jf.binary(amplitude, threshold + shift)
+
+    diagram = small(inhibition=gate, share=0.5, shift=0.1, members=8)
+    assert (diagram["share"], diagram["shift"]) == (0.5, 0.1)
+    assert_allclose(diagram["share_"].sum("outcome"), 1)
+    jf.plots.phase_diagram(diagram)
+    jf.save(diagram.sel(outcome="pattern").isel(delta=0), tmp_path / "one.csv")
+    assert "share_pattern" in (tmp_path / "one.csv").read_text("utf-8").split()[0]
+
+
+def test_the_band_of_a_thinned_diagram_holds_the_true_line(device):
+    line = jf.contour(small().isel(delta=slice(None, None, 16), threshold=slice(None, None, 16)))
+    truth = critical_threshold(line["delta"])
+    assert ((line["threshold_low"] <= truth) & (truth <= line["threshold_high"])).all()
+
+
+def test_a_dry_run_writes_nothing_and_its_range_holds_the_work(device, tmp_path):
+    line = ["diagram", "--coupler", "A", "--inhibition", "binary", "--out", str(tmp_path / "a"), "--dry-run"]
+    output = CliRunner().invoke(app, line).output
+    least, most = map(int, re.search(r"member-runs +(\d+) to (\d+)", output.replace(",", "")).groups())
+    assert not list(tmp_path.iterdir())
+    assert least <= jf.phase_diagram("A", jf.binary).attrs["member_runs"] <= most

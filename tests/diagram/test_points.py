@@ -79,3 +79,22 @@ def test_a_gates_own_parameter_called_points_goes_to_the_gate(device):
 def test_bad_points_are_refused(points, changes, words):
     with pytest.raises(jf.InputError, match=words):
         sweep(points, **changes)
+
+
+def test_a_comparison_pairs_points_by_their_values(device):
+    one = sweep({"delta": [130, 150, 170], "threshold": [0.5, 0.8, 2]})
+    other = sweep({"threshold": [2, 0.6, 0.5], "delta": [170, 150, 130]})
+    difference = jf.compare(one, other)
+    assert_array_equal(difference["delta"], [130, 170])
+    assert_array_equal(difference["p_pattern"], 0)
+    with pytest.raises(jf.InputError, match="in common"):
+        jf.compare(one, sweep({"delta": [131, 151], "threshold": [0.5, 0.8]}))
+    grid = jf.sweep("A", jf.binary, delta=[130, 150, 170], threshold=[0.5, 0.8, 2], members=8)
+    with pytest.raises(jf.InputError, match="among the points"):
+        jf.compare(one, grid)
+    at_the_points = grid.sel(delta=one["delta"], threshold=one["threshold"])
+    assert_array_equal(jf.compare(one, at_the_points)["p_pattern"], 0)
+
+
+def test_no_point_is_stored_as_a_fixed_parameter(device):
+    assert not {"delta", "threshold"} & sweep().attrs.keys()
