@@ -212,7 +212,7 @@ def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dat
             continue
         x, y = _middle_of(room == room.max())
         lines = _region_label(shares[:, x, y], wavenumbers[x, y]).splitlines()
-        size = np.ceil(np.multiply(_LETTER, [max(map(len, lines)), len(lines)])).astype(int)
+        size = np.ceil(np.multiply(_LETTER, [max(map(len, lines)) + 1, len(lines)])).astype(int)
         for rotation, box in ((0, size), (90, size[::-1])):
             fits = ndimage.minimum_filter(is_clear, box, mode="constant")
             if fits.any():
