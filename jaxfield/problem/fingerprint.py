@@ -127,6 +127,13 @@ def _is_mutable(variable: _Variable) -> bool:
     return hasattr(variable.aval, "inner_aval")
 
 
+def _keeps_values(equation: _Equation) -> bool:
+    """Whether an operation only repeats or moves values. JAX adds these for some shapes only."""
+    if equation.primitive.name == "convert_element_type":
+        return bool(equation.invars[0].aval.dtype == equation.outvars[0].aval.dtype)
+    return equation.primitive.name in ("broadcast_in_dim", "device_put") and len(equation.outvars) == 1
+
+
 class _Graph:
     """The values of a traced function. A node is a checksum of an operation and of its inputs' nodes.
 
@@ -185,7 +192,7 @@ class _Graph:
             self.has_custom_derivative |= name in _CUSTOM_DERIVATIVES
             if name in _CALLS and not mutable:
                 results, _ = self._add_equations(params.get("jaxpr") or params["call_jaxpr"], operands)
-            elif name == "broadcast_in_dim" and not self._sees_shapes:
+            elif not self._sees_shapes and _keeps_values(equation):
                 results = operands[:1]
             else:
                 node = self._add_operation(equation, operands)

@@ -51,7 +51,7 @@ _MOST_PANELS_AT_ONCE, _VALUES_AT_ONCE = 256, 2**16
 def _lobatto_rule() -> tuple[NDArray, NDArray, NDArray]:
     """The nodes and weights on [0, 1], and the matrix that gives the samples' two highest coefficients."""
     highest = legendre.Legendre.basis(_POINTS - 1)
-    nodes = np.concatenate([[-1], highest.deriv().roots(), [1]])
+    nodes = np.concatenate([[-1], highest.deriv().roots().real, [1]])
     weights = 1 / (_POINTS * (_POINTS - 1) * highest(nodes) ** 2)
     to_coefficients = np.linalg.inv(legendre.legvander(nodes, _POINTS - 1))
     return (nodes + 1) / 2, weights, to_coefficients[-2:]
