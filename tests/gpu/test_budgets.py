@@ -32,7 +32,7 @@ def test_the_budgets(device, scheme, gate):
 
 
 @pytest.mark.parametrize("share_in_doubt", [0.02, 0.06, 0.12, 0.3, 0.9])
-def test_the_notebooks_map_needs_few_programs_and_little_padding(share_in_doubt):
+def test_a_map_that_stops_early_needs_few_programs_and_little_padding(share_in_doubt):
     axes = {"delta": np.linspace(100, 140, 17), "threshold": np.linspace(100, 200, 17)}
     given = Call.of(jf.sweep, dict(field="A", inhibition=jf.binary, scheme="published", **axes))
     batcher, shapes = Batcher(Problem.from_call(given), "gpu", 1), set()

@@ -54,7 +54,14 @@ output = None  # JAX imports it on Colab
 drive = SimpleNamespace(mount=lambda path: Path(path).mkdir(exist_ok=True), flush_and_unmount=lambda: None)
 files = SimpleNamespace(upload=lambda: {"upload.zip": Path("upload.zip").read_bytes()})
 """
-FORM = {"POINTS": 2, "WIDTH": 0.5, "DURATION": 0.05, "TAIL_THRESHOLDS": [0.65], "TAIL_DURATION": 0.025}
+FORM = {
+    "MEMBERS": 2,
+    "POINTS": 2,
+    "WIDTH": 0.5,
+    "DURATION": 0.05,
+    "TAIL_THRESHOLDS": [0.65],
+    "TAIL_DURATION": 0.025,
+}
 
 
 def test_the_notebook_runs_and_goes_on_after_a_disconnect(tmp_path, monkeypatch):
@@ -88,15 +95,15 @@ def test_the_notebook_runs_and_goes_on_after_a_disconnect(tmp_path, monkeypatch)
         nbclient.execute(notebook, cwd=str(tmp_path), timeout=600)
         return [sum("image/png" in out.get("data", {}) for out in cell.outputs) for cell in notebook.cells]
 
-    assert run(cells) == [0, 0, 1, 1, 1, 1, 0]
+    assert run(cells) == [0, 0, 1, 1, 1, 1, 1, 0]
     assert "All checks pass" in "".join(out.get("text", "") for out in cells[0].outputs)
     folder = tmp_path / "drive" / "MyDrive" / "jaxfield"
-    kept = {path: path.stat().st_mtime_ns for path in folder.glob("*/pieces/*")}
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("**/pieces/*")}
     assert kept
     assert list(folder.glob("programs/*/*"))
 
     (tmp_path / "upload.zip").unlink()
     shutil.rmtree(installed / "jaxfield")
-    assert run([*cells[:2], *cells[:1:-1]]) == [0, 0, 0, 1, 1, 1, 1]
+    assert run([*cells[:2], *cells[:1:-1]]) == [0, 0, 0, 1, 1, 1, 1, 1]
     assert (installed / "jaxfield").is_dir()
-    assert kept == {path: path.stat().st_mtime_ns for path in folder.glob("*/pieces/*")}
+    assert kept == {path: path.stat().st_mtime_ns for path in folder.glob("**/pieces/*")}
