@@ -229,8 +229,6 @@ def hasty_compiling(monkeypatch):
     ids=str,
 )
 def test_the_relations_hold(case, tmp_path, subtests, hasty_compiling):
-    if CASES.index(case) in (10, 13, 14, 18, 22, 23, 27, 28, 32, 36, 37, 40, 41):
-        pytest.skip("This case has yet to be run for the first time.")
     trial = Trial(case, tmp_path)
     with ExitStack() as contexts:
         for feature in case.features:
