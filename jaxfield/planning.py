@@ -1,7 +1,7 @@
 """A dry run: what a call would compute, and the memory, disk and time that it would take.
 
 A public function checks its arguments as usual, and calls `stop_if_dry_run` just before it would compute or
-write. Within `plan_of` that ends the call, and hands over the problem.
+write. Within `dry_run_of` that ends the call, and hands over the problem.
 """
 
 import time
@@ -51,7 +51,7 @@ class Workload:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Plan:
+class DryRun:
     """What a dry run found.
 
     Attributes:
@@ -81,7 +81,7 @@ def stop_if_dry_run(problem: Problem, workload: Workload) -> None:
         raise _Stop(problem, workload)
 
 
-def plan_of(call: Callable[[], object]) -> Plan:
+def dry_run_of(call: Callable[[], object]) -> DryRun:
     """Make a dry run of a call to a public function. It gives every error and warning of the checks."""
     token = _is_dry_run.set(True)
     try:
@@ -93,7 +93,7 @@ def plan_of(call: Callable[[], object]) -> Plan:
     raise AssertionError("The function has no dry run.")
 
 
-def _make_plan(problem: Problem, workload: Workload) -> Plan:
+def _make_plan(problem: Problem, workload: Workload) -> DryRun:
     # Only a sweep's members are kept in a table, and only those are read from a folder.
     is_a_sweep = problem.stepping.kept_records is None or not problem.design.keeps_members
     folder = open_folder(problem.execution.out) if is_a_sweep and problem.execution.out else None
@@ -114,7 +114,7 @@ def _make_plan(problem: Problem, workload: Workload) -> Plan:
         timings = [_time_gate(problem, gate, workers) for gate in range(len(problem.gates))]
     compiling = sum(seconds for seconds, _ in timings)
     each = left.cost * float(np.mean([seconds for _, seconds in timings]))
-    return Plan(
+    return DryRun(
         problem=problem,
         workload=left,
         stored=stored,

@@ -111,7 +111,7 @@ def boundary(
         raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
     problem = Problem.from_call(_with_search_axis(call, name, values))
     most = problem.design.members
-    problem = replace(problem, design=Bisection(most, bisection.looks_for(len(values) - 1, most)))
+    problem = replace(problem, design=Bisection(most, bisection.rule_for_search(len(values) - 1, most)))
     name = name if name in problem.grid.axes else name.removesuffix("_")
     variable = choice("variable", variable, [f"p_{event.name}" for event in problem.event_set.events])
     workload = _workload(problem, len(values))
@@ -200,7 +200,7 @@ class _Searches:
     def run(self) -> list[_Crossing]:
         """Run the searches side by side, so that they share batches."""
         lines, count = self._lines, len(self._values)
-        searches = [bisection.search(count - 1) for _ in lines]
+        searches = [bisection.bracket_crossing(count - 1) for _ in lines]
         to_test = dict(enumerate(map(next, searches)))
         brackets: dict[int, bisection.Bracket] = {}
         while to_test:
@@ -232,7 +232,9 @@ class _Searches:
             return _Crossing(math.nan, math.nan, math.nan, bracket.status)
         within = slice(bracket.low, bracket.high + 1)
         values, tested = self._values[within], cells[within]
-        estimate = bisection.estimate(values, self._successes[tested], self._trials[tested], self._level)
+        estimate = bisection.estimate_crossing(
+            values, self._successes[tested], self._trials[tested], self._level
+        )
         return _Crossing(estimate, values[0], values[-1], bracket.status)
 
 

@@ -108,7 +108,7 @@ def _events_still_valid(
                 changed.add(name)
         elif isinstance(event, str):
             valid[name] = event
-            if changed & _names_in(event):
+            if changed & _names_in_event(event):
                 changed.add(name)
         elif event is None or has_new_cutoffs or (changed if event.reads is None else changed & event.reads):
             changed.add(name)
@@ -117,7 +117,7 @@ def _events_still_valid(
     return valid
 
 
-def _names_in(text: str) -> set[str]:
+def _names_in_event(text: str) -> set[str]:
     """The names in an event's text. Reading the flags is_NAME counts as reading the event NAME."""
     words = set(re.findall(r"\w+", text))
     return words | {word.removeprefix("is_") for word in words}

@@ -115,6 +115,6 @@ def rare(
     kept = whole_number("trajectories", trajectories, at_least=0, at_most=FIRST_LOOK)
     problem = Problem.from_call(call, design=design)
     summaries = member_summaries(problem.config, [measure.name for measure in problem.measures])
-    spec = RareEventSpec.checked(variable, score, size, problem.event_set, summaries)
+    spec = RareEventSpec.from_arguments(variable, score, size, problem.event_set, summaries)
     design = replace(design, variable=spec.variable, score=spec.score_names, routes=len(spec.routes))
     return estimate_rare_event(replace(problem, design=design), spec, kept)

@@ -219,7 +219,7 @@ def _stored_parameters(stored: xr.Dataset, call: Call, gate: Gate) -> dict[str, 
         *keywords_of_scheme(call.get("scheme")).names,
         *keywords_of_stimulus(call.stimulus).names,
     }
-    taken |= set(Inhibition.checked(gate, gate_name(gate), offered - taken).parameters)
+    taken |= set(Inhibition.from_arguments(gate, gate_name(gate), offered - taken).parameters)
     return {name: value for name, value in values.items() if name in taken}
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from jaxfield.engine.machine import check_memory
 from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.quantities import TIMES, with_interval
-from jaxfield.problem.grid import listed
+from jaxfield.problem.grid import as_list
 from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.problem.time_grid import JUDGED_TIMES
 from jaxfield.results.labels import add_descriptions
@@ -100,7 +100,7 @@ def _times(times: object, first: float, duration: float, last: float, slack: flo
     A continued run that is shorter than its dwell sees nothing of its own time, and gets `last` alone.
     """
     if times is not None:
-        return np.unique([number("times", time, at_least=0) for time in listed("times", times)])
+        return np.unique([number("times", time, at_least=0) for time in as_list("times", times)])
     time = first + duration * np.arange(JUDGED_TIMES + 1) / JUDGED_TIMES
     return time[time <= last + slack] if first <= last + slack else np.array([last])
 

@@ -65,7 +65,7 @@ class Aims:
     inhibition_scale: float
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls,
         *,
         amplitude: object,

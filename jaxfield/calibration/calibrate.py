@@ -153,7 +153,7 @@ def calibrate(
         print(fit.params, fit.verdict)
     """
     call = Call.of(calibrate, locals())
-    gate, parameters = as_gate(inhibition), Parameters.checked(fit, positive)
+    gate, parameters = as_gate(inhibition), Parameters.from_arguments(fit, positive)
     named = {"delta": delta, "bound": bound, "threshold": threshold}
     fixed = {name: value for name, value in named.items() if value is not None} | gate_parameters
     if stimulus is not None and not callable(stimulus):
@@ -162,7 +162,7 @@ def calibrate(
     apart = dict.fromkeys(named) | {"stimulus": stimulus, "records": RECORDS}
     arguments = replace(call, keywords={}).with_arguments(**apart)
     problem = _check_problem(arguments, gate, fixed, parameters.start)
-    aims = Aims.checked(
+    aims = Aims.from_arguments(
         amplitude=target_amplitude,
         order=target_order,
         least_inhibition=least_inhibition,

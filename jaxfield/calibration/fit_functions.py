@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 
 from jaxfield.calibration.aims import LateMeasures
 from jaxfield.calibration.objective import LATE_RECORDS, MEASURES, Free, Objective
-from jaxfield.model.gates import first_memory, respond
+from jaxfield.model.gates import call_gate, initial_memory
 from jaxfield.precision import computing_in
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import Shape, perturb_leaves, probe_time, summarize_leaves, tracing
@@ -53,11 +53,11 @@ class FitFunction:
     def compare(self, record: Plain) -> Sameness:
         """Hold the function to a record. Of one that calls back into Python, only the answers can be held."""
         sameness = compare_function(record, self, self.dtype)
-        if sameness is Sameness.UNKNOWN and self.program((self.sites,), self.dtype).is_opaque:
+        if sameness is Sameness.UNKNOWN and self.fingerprint((self.sites,), self.dtype).is_opaque:
             return Sameness.SAME_AS_FAR_AS_RECORDED
         return sameness
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the function, and its derivative too if it sets one of its own."""
 
         def with_derivative(varied: PyTree, given: PyTree) -> PyTree:
@@ -73,7 +73,7 @@ class FitFunction:
                 return fingerprint_of(with_derivative, *inputs)
             return fingerprint
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """One number that depends on all that the function returns for this probe."""
         return summarize_leaves(self.function(*self.inputs(amplitude)), amplitude.dtype)
 
@@ -97,11 +97,11 @@ def _gate(objective: Objective) -> FitFunction:
 
     def init_and_step(varied: PyTree, given: PyTree) -> PyTree:
         (free, amplitude), (memory, dt, time) = varied, given
-        step = respond(gate, amplitude, memory, dt, objective.gate_keywords(free, time))
-        return first_memory(gate, amplitude), step
+        step = call_gate(gate, amplitude, memory, dt, objective.gate_keywords(free, time))
+        return initial_memory(gate, amplitude), step
 
     def inputs(amplitude: jax.Array) -> tuple[PyTree, PyTree]:
-        memory = perturb_leaves(first_memory(gate, amplitude))
+        memory = perturb_leaves(initial_memory(gate, amplitude))
         return (start, amplitude), (memory, jnp.asarray(_STEP_OF_A_PROBE, dtype), probe_time(amplitude))
 
     return FitFunction("gate", init_and_step, inputs, objective.sites, dtype)

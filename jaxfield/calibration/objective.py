@@ -21,7 +21,7 @@ from jaxfield.engine.machine import check_memory
 from jaxfield.engine.program import measure_member
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import BUILT_IN
-from jaxfield.model.gates import Gate, first_memory, respond
+from jaxfield.model.gates import Gate, call_gate, initial_memory
 from jaxfield.problem.call import StimulusFunction
 from jaxfield.problem.inhibition import Inhibition, gate_name
 from jaxfield.problem.problem import Problem
@@ -67,7 +67,7 @@ class Parameters:
     positive: frozenset[str]
 
     @classmethod
-    def checked(cls, fit: Any, positive: Collection[str] | None) -> "Parameters":
+    def from_arguments(cls, fit: Any, positive: Collection[str] | None) -> "Parameters":
         """Check the arguments `fit` and `positive` of `calibrate`."""
         if not isinstance(fit, Mapping) or not fit or not all(isinstance(name, str) for name in fit):
             raise InputError(
@@ -181,7 +181,7 @@ class Objective:
         self._fixed["delta"] = float(problem.grid.values_of(np.array([0]))["delta"][0])
         self._stimulus_names = set(keywords_of_stimulus(stimulus).names)
         offered = {*self._fixed, *parameters.start} - {"delta", *self._stimulus_names}
-        inhibition = Inhibition.checked(gate, gate_name(gate), offered)
+        inhibition = Inhibition.from_arguments(gate, gate_name(gate), offered)
         self.gate, self._takes_time = inhibition.gate, inhibition.takes_time
         self._steepness = steepness_gauge(
             self.gate,
@@ -267,7 +267,7 @@ class Objective:
 
         def run_member(key: jax.Array) -> dict[str, jax.Array]:
             first = scheme.init(key, self.problem.grid.values["start_amplitude"][0])
-            start = jnp.int32(0), scheme.prepared(first, constants)
+            start = jnp.int32(0), scheme.prepare(first, constants)
             _, records = rollout(step, key, start, None, steps, every=steps // RECORDS, observe=lambda x: x)
             return jax.vmap(measure)(*jax.tree.map(lambda x: x[-LATE_RECORDS:], records))
 
@@ -345,7 +345,7 @@ def steepness_gauge(
     def levels(amplitudes: jax.Array, free: Free) -> jax.Array:
         def level(amplitude: jax.Array) -> jax.Array:
             uniform = jnp.full(sites, amplitude)
-            return respond(gate, uniform, first_memory(gate, uniform), _STEP_OF_A_PROBE, keywords(free))[
+            return call_gate(gate, uniform, initial_memory(gate, uniform), _STEP_OF_A_PROBE, keywords(free))[
                 0
             ].mean()
 

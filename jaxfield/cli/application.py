@@ -77,12 +77,12 @@ def command(flags: Mapping[str, Flag]) -> Callable[[Command], Command]:
 
 def _dry_run(function: Command, options: "Options") -> None:
     """Take the command up to where it would compute, and print its plan."""
-    from jaxfield.cli.reports import plan_report
+    from jaxfield.cli.reports import dry_run_report
     from jaxfield.engine.compiling import without_disk_cache
-    from jaxfield.planning import plan_of
+    from jaxfield.planning import dry_run_of
 
     with without_disk_cache():
-        print(plan_report(plan_of(lambda: function(options)), options.out))
+        print(dry_run_report(dry_run_of(lambda: function(options)), options.out))
 
 
 def _parameter(flag: Flag) -> inspect.Parameter:

@@ -33,7 +33,7 @@ _ENSEMBLES = (
 _MOST_PRODUCT_ERROR = 3e-6
 
 
-class Finding(NamedTuple):
+class CheckResult(NamedTuple):
     """The outcome of one check, with the numbers behind it as `detail`."""
 
     title: str
@@ -41,37 +41,37 @@ class Finding(NamedTuple):
     detail: str
 
 
-def _check_generator() -> Iterator[Finding]:
+def _check_generator() -> Iterator[CheckResult]:
     """Compare the random number generator with its published known answers."""
     answers = [
         tuple(map(int, jax.jit(noise.threefry)(np.array(key, np.uint32), *np.array(counter, np.uint32))))
         for key, counter, _ in _KNOWN_ANSWERS
     ]
     right = sum(answer == known for answer, (_, _, known) in zip(answers, _KNOWN_ANSWERS, strict=True))
-    yield Finding("random numbers", right == len(answers), f"{right} of {len(answers)} known answers")
+    yield CheckResult("random numbers", right == len(answers), f"{right} of {len(answers)} known answers")
 
 
-def _check_product() -> Iterator[Finding]:
+def _check_product() -> Iterator[CheckResult]:
     """Compare the coupling's matrix product with NumPy's in float64, which exposes TF32 arithmetic."""
     field = jf.Field.ring("A")
     values = np.random.default_rng(0).normal(size=(_MEMBERS, field.sites)).astype(np.float32)
     found = jax.jit(lambda operator, x: operator(x))(operators.coupling_operator(field, "float32"), values)
     exact = values.astype(float) @ field.matrix.T
     error = float(np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact))
-    yield Finding("matrix product", error <= _MOST_PRODUCT_ERROR, f"relative error {error:.1e}")
+    yield CheckResult("matrix product", error <= _MOST_PRODUCT_ERROR, f"relative error {error:.1e}")
 
 
 def _compare_mean(
     title: str, samples: ArrayLike, expected: float, expected_error: float = 0, bias: float = 0
-) -> Finding:
+) -> CheckResult:
     """Compare the samples' mean with `expected`, allowing for both standard errors and a known `bias`."""
     sample = np.asarray(samples, float)
     allowed = _ERRORS_ALLOWED * math.hypot(sample.std(ddof=1) / math.sqrt(sample.size), expected_error) + bias
     detail = f"{sample.mean():.4f}, expected {expected:.4f} ± {allowed:.4f}"
-    return Finding(title, bool(abs(sample.mean() - expected) <= allowed), detail)
+    return CheckResult(title, bool(abs(sample.mean() - expected) <= allowed), detail)
 
 
-def _check_closed_form() -> Iterator[Finding]:
+def _check_closed_form() -> Iterator[CheckResult]:
     """Compare a linear field's stationary power with its closed form."""
     field, bound = jf.Field.ring("A"), -40.0
     run = jf.simulate(field, jf.static, bound=bound, members=_MEMBERS, progress=False)
@@ -81,7 +81,7 @@ def _check_closed_form() -> Iterator[Finding]:
     yield _compare_mean("linear field's power", (run["final_amplitude"] ** 2).mean("site"), power)
 
 
-def _check_ensembles() -> Iterator[Finding]:
+def _check_ensembles() -> Iterator[CheckResult]:
     """Compare gated ensembles with those of a separate implementation."""
     for scheme, gate, threshold, amplitude, entropy, biases in _ENSEMBLES:
         run = jf.simulate(
@@ -94,7 +94,7 @@ def _check_ensembles() -> Iterator[Finding]:
         yield _compare_mean(f"{title}: entropy", run["entropy"][:, -1], *entropy, biases[1])
 
 
-CHECKS: tuple[Callable[[], Iterator[Finding]], ...] = (
+CHECKS: tuple[Callable[[], Iterator[CheckResult]], ...] = (
     _check_generator,
     _check_product,
     _check_closed_form,
@@ -102,7 +102,7 @@ CHECKS: tuple[Callable[[], Iterator[Finding]], ...] = (
 )
 
 
-def run_checks() -> Iterator[Finding]:
+def run_checks() -> Iterator[CheckResult]:
     """Run the checks, and yield what each has found as soon as it ends."""
     for check in CHECKS:
         with warnings.catch_warnings():

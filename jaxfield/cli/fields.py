@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxfield as jf
 from jaxfield.cli.flags import ADDITIONS, COUPLER, FIELD, FIELD_NUMBERS, OF_A_FILE
-from jaxfield.cli.values import axis, defined, file_and_name, is_a_file, literal, names
+from jaxfield.cli.values import axis, file_and_name, is_a_file, literal, load_definition, names
 from jaxfield.errors import InputError
 from jaxfield.model.coupling import COUPLERS
 from jaxfield.problem.grid import Grid
@@ -64,7 +64,9 @@ def every_field(given: Mapping[str, Any]) -> list[jf.Field]:
     """Each field that the `given` flags describe, with each combination of its axes' values."""
     made, axes = fields_and_axes(given)
     fields = made if isinstance(made, list) else [made]
-    return list(Grid.checked(fields, ["none"], ["field"], axes, {name: name for name in axes}).variants)
+    return list(
+        Grid.from_arguments(fields, ["none"], ["field"], axes, {name: name for name in axes}).variants
+    )
 
 
 def _construct_fields(
@@ -74,7 +76,7 @@ def _construct_fields(
     fixed = {name: x for name, x in flags.items() if name not in axes}
     if "coupling" in flags:
         _refuse_other_flags("coupling", flags, ["strength", *OF_A_FILE])
-        return _read_field(fixed, pair)
+        return _field_from_files(fixed, pair)
     for name in flags:
         if name in OF_A_FILE:
             raise InputError(f"{name} is for a network from a file. Give coupling too, or leave it out.")
@@ -83,7 +85,7 @@ def _construct_fields(
         network = jf.Field.random(seed=fixed.pop("random", 0), pair=pair, **fixed)
         return _drop_from_name(network, ["seed"]) if "random" in axes else network
     if "kernel" in fixed:
-        fixed["kernel"] = defined("kernel", fixed["kernel"])
+        fixed["kernel"] = load_definition("kernel", fixed["kernel"])
     construct: Any = jf.Field.ring
     if "torus" in flags:
         _refuse_other_flags("torus", flags, flags.keys() - {"sites"})
@@ -99,7 +101,7 @@ def _construct_fields(
     return construct(coupler, pair=pair, **fixed).replace(**changes)
 
 
-def _read_field(flags: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
+def _field_from_files(flags: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
     """The field in the files of --coupling, --lengths and --labels.
 
     `Field.from_file` would refuse a file that can be read in two ways, where the command line only warns.

@@ -19,7 +19,7 @@ from jaxfield.engine.progress import format_duration
 from jaxfield.measures.quantities import PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
-from jaxfield.planning import Plan
+from jaxfield.planning import DryRun
 from jaxfield.results.kinds import describe_cutoffs, rare_variable
 from jaxfield.results.labels import has_a_network, leading_probability, outcome_shares
 from jaxfield.results.manifest import Manifest
@@ -122,7 +122,7 @@ def _line_checks(diagram: xr.Dataset) -> str:
             [str(check), *(text + ("*" if flag else " ") for text, flag in zip(texts, moves, strict=True))]
         )
     title = "How far the 50 % line moves towards higher probability, in % of the diagram's side"
-    return f"{title}\n{_align(rows)}\n* marks a move that is beyond both chance and the band."
+    return f"{title}\n{_align_columns(rows)}\n* marks a move that is beyond both chance and the band."
 
 
 def outcome_report(result: xr.Dataset) -> str:
@@ -173,7 +173,7 @@ def survival_report(shares: xr.Dataset) -> str:
     return _join_parts(_heading(shares), _format_rows(shares["share"].isel(time=0), columns))
 
 
-def plan_report(plan: Plan, out: Path | None) -> str:
+def dry_run_report(plan: DryRun, out: Path | None) -> str:
     """List what a dry run found: the values, the steps, the work, and what it would take."""
     problem, workload = plan.problem, plan.workload
     config, grid = problem.config, problem.grid
@@ -204,7 +204,7 @@ def field_report(fields: list[jf.Field]) -> str:
         wave = np.unravel_index(field.spectrum.argmax(), field.spectrum.shape) if has_waves(field) else "-"
         rates = f"{field.growth_rate:.9g}", ", ".join(map(str, wave)), f"{coupling_norm(field):.4g}"
         rows.append([field.name, str(field.sites), *rates, f"{field.pair.frequency:.3f}"])
-    return _align(rows)
+    return _align_columns(rows)
 
 
 def machine_report() -> str:
@@ -337,7 +337,7 @@ def _format_bytes(size: float) -> str:
 # Layouts.
 
 
-def _align(rows: list[list[str]]) -> str:
+def _align_columns(rows: list[list[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
@@ -360,8 +360,8 @@ def _format_rows(cells: xr.DataArray, columns: Mapping[str, Column], *, whole: b
         values = [axis[along] for axis, along in zip(axes, index, strict=True)]
         rows.append([*values, *(column.item(index) for column in columns.values())])
     if left_out := cells.size + 1 - len(rows):
-        return f"{_align(rows)}\n… and {left_out:,} more cells, in the saved table."
-    return _align(rows)
+        return f"{_align_columns(rows)}\n… and {left_out:,} more cells, in the saved table."
+    return _align_columns(rows)
 
 
 def _fits_a_grid(cells: xr.DataArray, *, whole: bool) -> bool:
@@ -380,5 +380,5 @@ def _format_grid(cells: xr.DataArray, title: str, texts: Column) -> str:
     columns_that_fit = max(1, (_WIDEST_LINE - max(map(len, row_names))) // column_width)
     parts = []
     for part in np.array_split(body, math.ceil(len(across) / columns_that_fit), axis=1):
-        parts.append(_align([[name, *row] for name, row in zip(row_names, part, strict=True)]))
+        parts.append(_align_columns([[name, *row] for name, row in zip(row_names, part, strict=True)]))
     return f"{title}\n" + "\n\n".join(parts)

@@ -100,7 +100,7 @@ def is_code(value: object) -> bool:
     return ".py" in str(value).lower()
 
 
-def defined(flag: str, text: object) -> Any:
+def load_definition(flag: str, text: object) -> Any:
     """Run the file of FILE.py:NAME, and return the function, gate or scheme that it calls NAME."""
     path, name = file_and_name(str(text))
     if name is None:
@@ -121,7 +121,7 @@ def defined(flag: str, text: object) -> Any:
 
 
 def _parse_name_or_code(flag: str, value: object) -> object:
-    return defined(flag, value) if is_code(value) else value
+    return load_definition(flag, value) if is_code(value) else value
 
 
 def _parse_gates(flag: str, value: object) -> object:
@@ -245,7 +245,7 @@ PATH = Syntax(is_path=_always)
 POSITIONAL_PATH = Syntax(Path, is_path=_always)
 START_RUN = Syntax(parse=_load_start, is_path=_always)
 START_ARRAYS = Syntax(parse=_load_start_arrays, is_path=_always)
-CODE = Syntax(parse=defined, is_path=_always)
+CODE = Syntax(parse=load_definition, is_path=_always)
 NAME_OR_CODE = Syntax(parse=_parse_name_or_code, is_path=is_code)
 GATES = Syntax(parse=_parse_gates, is_path=is_code)
 # Tables of NAME=X.
@@ -253,4 +253,4 @@ TEXT_TABLE = Syntax(list[str])
 LITERAL_TABLE = Syntax(list[str], _each_entry(lambda name, value: literal(value)))
 AXIS_TABLE = Syntax(list[str], _each_entry(axis))
 RANGE_TABLE = Syntax(list[str], _parse_ranges)
-CODE_TABLE = Syntax(list[str], _each_entry(defined), is_code)
+CODE_TABLE = Syntax(list[str], _each_entry(load_definition), is_code)

@@ -33,7 +33,7 @@ def first_state(
     state: Any = scheme.init(key, start_amplitude)
     if given:
         state = scheme.state(given.get("amplitude", state.amplitude), given.get("phase", state.phase))
-    return scheme.prepared(state, params)
+    return scheme.prepare(state, params)
 
 
 def save_state(state: Any, device: jax.Device, dtype: str) -> Arrays:

@@ -49,7 +49,7 @@ class EntropyOptions:
         return {name: value for name, value in vars(self).items() if name != "knows_synchrony"}
 
     @classmethod
-    def checked(cls, **given: Any) -> "EntropyOptions":
+    def from_arguments(cls, **given: Any) -> "EntropyOptions":
         """Check a user's options, and fill in the defaults."""
         usual = cls().arguments
         raw = usual | {choice("entropy option", key, usual): given[key] for key in given}
@@ -93,7 +93,7 @@ def sample_entropy(
     Example:
         jf.sample_entropy(np.cos(np.linspace(0, 30, 100)), m=2, r=0.2, relative=False)
     """
-    options = EntropyOptions.checked(m=m, relative=relative, circular=circular, convention=convention)
+    options = EntropyOptions.from_arguments(m=m, relative=relative, circular=circular, convention=convention)
     if isinstance(r, jax.core.Tracer):
         return _entropy_with_tolerance(jnp.asarray(x, jnp.result_type(float)), r, options)
     measure = partial(_entropy_with_tolerance, r=number("r", r, at_least=0), options=options)

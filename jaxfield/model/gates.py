@@ -182,7 +182,7 @@ def rule_of(gate: Gate) -> Callable[..., Any]:
     return gate.step if isinstance(gate, StatefulGate) else gate
 
 
-def built_in(gate: Gate) -> BuiltInGate | None:
+def find_built_in(gate: Gate) -> BuiltInGate | None:
     """The built-in gate whose rule this one uses, perhaps with some of its parameters bound."""
     rule = rule_of(gate)
     while isinstance(rule, partial):
@@ -204,7 +204,7 @@ def constant_level(gate: Gate) -> float | None:
     return declared.level if (declared := declaration_of(gate)) else None
 
 
-def checked_gate(inhibition: object) -> Gate:
+def check_gate(inhibition: object) -> Gate:
     """Return `inhibition` if it is a gate of either kind, and otherwise refuse it."""
     if not (callable(inhibition) or isinstance(inhibition, StatefulGate)):
         raise InputError(
@@ -213,7 +213,7 @@ def checked_gate(inhibition: object) -> Gate:
     return inhibition
 
 
-def first_memory(gate: Gate, amplitude: Float[Array, "*site"]) -> Any:
+def initial_memory(gate: Gate, amplitude: Float[Array, "*site"]) -> Any:
     """The gate's memory at the start, with its floats in the run's precision. A plain gate's is None."""
 
     def as_array(leaf: Any) -> Array:
@@ -223,7 +223,7 @@ def first_memory(gate: Gate, amplitude: Float[Array, "*site"]) -> Any:
     return jax.tree.map(as_array, gate.init(amplitude)) if isinstance(gate, StatefulGate) else None
 
 
-def respond(
+def call_gate(
     gate: Gate, amplitude: Float[Array, "*site"], memory: Any, dt: ArrayLike, keywords: Mapping[str, Any]
 ) -> tuple[Float[Array, "*site"], Any]:
     """Call a gate of either kind, and return g for the next `dt` seconds and the memory after them.

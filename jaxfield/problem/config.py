@@ -56,7 +56,7 @@ def _setting(default: Any, check: Callable[[str, Any], Any], **declaration: Any)
 def _check_entropy_options(name: str, options: object) -> EntropyOptions:
     if not isinstance(options, Mapping):
         raise InputError(f"{name} must be a dict, got {short_repr(options)}. Give one such as {{'m': 2}}.")
-    return EntropyOptions.checked(**options)
+    return EntropyOptions.from_arguments(**options)
 
 
 def _check_signals(name: str, signals: object) -> tuple[str, ...]:
@@ -99,7 +99,7 @@ class Config:
         EntropyOptions(),
         _check_entropy_options,
         encode=lambda options: json.dumps(options.arguments),
-        decode=lambda text: EntropyOptions.checked(**json.loads(text)),
+        decode=lambda text: EntropyOptions.from_arguments(**json.loads(text)),
         always_stored=True,
     )
     entropy_cutoff: float = _setting(ENTROPY_CUTOFF, _positive, always_stored=True, must_match=False)

@@ -39,10 +39,10 @@ class Fingerprintable(Protocol):
     def parameters(self) -> tuple[str, ...]:
         """The names of the call's values that the function is given."""
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace all that it computes on a field of this shape."""
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """Probe it. The answer is one number, or one for each site, and depends on as much of it as can be.
 
         `amplitude` has a value for each site, and `values` a number for each of `parameters`.

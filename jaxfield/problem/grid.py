@@ -57,7 +57,7 @@ class Grid:
     scattered: tuple[str, ...] = ()
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls,
         fields: Sequence[Field],
         gates: Sequence[str],
@@ -74,7 +74,7 @@ class Grid:
         """
         if scattered and POINT in given:
             raise InputError(f"points makes the dimension {POINT!r}, which is a parameter too. Rename that.")
-        lists = {name: listed(name, value) for name, value in given.items()}
+        lists = {name: as_list(name, value) for name, value in given.items()}
         dimensions = {name: POINT if name in scattered else name for name in given}
         lengths = {dimensions[name]: len(each) for name, each in lists.items()}
         if (cells := len(fields) * len(gates) * math.prod(lengths.values())) > MOST_CELLS:
@@ -100,7 +100,7 @@ class Grid:
     def at_points(self, points: Mapping[str, NDArray]) -> "Grid":
         """This grid, which has no axis but its points, with other points."""
         given = {name: points.get(name, values[0]) for name, values in self.values.items()}
-        return Grid.checked(self.fields, self.gates, (), given, self.field_parameters, self.scattered)
+        return Grid.from_arguments(self.fields, self.gates, (), given, self.field_parameters, self.scattered)
 
     def _check_no_repeats(self) -> None:
         labels = {name: each for name, each in self.labels.items() if name not in self.scattered}
@@ -276,7 +276,7 @@ def is_axis(value: object) -> bool:
     return isinstance(value, Iterable) and not is_single
 
 
-def listed(name: str, value: Any) -> list[object]:
+def as_list(name: str, value: Any) -> list[object]:
     """The values of an axis, or a single value in a list."""
     if not is_axis(value):
         return [value]
@@ -311,7 +311,7 @@ def columns_of(points: Any) -> dict[str, list[object]]:
                 f"{name} in points must have a value for each point, got {short_repr(points[name])}. "
                 "Give a single value as a keyword of its own."
             )
-    columns = {str(name): listed(str(name), points[name]) for name in names}
+    columns = {str(name): as_list(str(name), points[name]) for name in names}
     if len({len(values) for values in columns.values()}) > 1:
         lengths = ", ".join(f"{name} has {len(values)}" for name, values in columns.items())
         raise InputError(f"Each parameter in points must have a value for each point, but {lengths}.")

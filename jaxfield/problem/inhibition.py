@@ -17,12 +17,12 @@ from jaxfield.model.gates import (
     GATES,
     Gate,
     StatefulGate,
-    built_in,
-    checked_gate,
+    call_gate,
+    check_gate,
     constant_level,
     declaration_of,
-    first_memory,
-    respond,
+    find_built_in,
+    initial_memory,
     rule_of,
 )
 from jaxfield.problem.call import RESERVED
@@ -68,7 +68,7 @@ class Inhibition:
     is_pointwise: bool = False
 
     @classmethod
-    def checked(cls, function: Gate, name: str, offered: Collection[str]) -> "Inhibition":
+    def from_arguments(cls, function: Gate, name: str, offered: Collection[str]) -> "Inhibition":
         """The gate with those of the offered parameters that it takes. It must need no others."""
         keywords = keywords_of(function)
         by_position = (
@@ -94,11 +94,11 @@ class Inhibition:
         parameters = tuple(sorted(each for each in offered if keywords.takes_any or each in taken))
         return cls(function, name, parameters, by_position, takes_time)
 
-    def traced(self, shapes: Sequence[Shape], dtype: str) -> "Inhibition":
+    def trace(self, shapes: Sequence[Shape], dtype: str) -> "Inhibition":
         """Check that JAX can trace the gate on fields of these shapes, and take its identity."""
         if self.built_in_name and not self.has_memory:
             return replace(self, is_pointwise=True)
-        fingerprints = [self.program(shape, dtype) for shape in shapes]
+        fingerprints = [self.fingerprint(shape, dtype) for shape in shapes]
         is_pointwise = self._broadcasts(fingerprints, dtype)
         if any(each.has_custom_derivative for each in fingerprints):
             # A user's scheme may differentiate the gate. Where JAX can't, the scheme can't either.
@@ -157,9 +157,9 @@ class Inhibition:
         """The shapes and types of the memory for amplitudes of the shape `sites`. A plain gate's is None."""
         with tracing(f"The gate {self.name!r}", dtype):
             amplitude = jax.ShapeDtypeStruct(sites, dtype)
-            return jax.eval_shape(lambda amplitude: first_memory(self.gate, amplitude), amplitude)
+            return jax.eval_shape(lambda amplitude: initial_memory(self.gate, amplitude), amplitude)
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the gate's first memory, and one step from any memory, on a field of this shape."""
         return self._trace(self._init_and_step, (math.prod(shape),), (), dtype)
 
@@ -168,8 +168,8 @@ class Inhibition:
         values = {name: inputs[name] for name in self.parameters}
         if self.takes_time:
             values["time"] = inputs["the time"]
-        step = respond(self.gate, inputs["the amplitude"], memory, inputs["the step"], values)
-        return first_memory(self.gate, inputs["the amplitude"]), step
+        step = call_gate(self.gate, inputs["the amplitude"], memory, inputs["the step"], values)
+        return initial_memory(self.gate, inputs["the amplitude"]), step
 
     def _trace_derivative(self, shape: Shape, dtype: str) -> Fingerprint:
         def derivative(memory: PyTree, inputs: Mapping[str, jax.Array]) -> PyTree:
@@ -189,7 +189,7 @@ class Inhibition:
         with tracing(f"The gate {self.name!r}", dtype):
             return fingerprint_of(function, self.abstract_memory(sites, dtype), named=inputs)
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """Probe the gate: g at each site, plus a number that depends on all of its memory."""
         level, memory = self.run_probe(amplitude, values)
         return level + summarize_leaves(memory, amplitude.dtype)
@@ -199,14 +199,14 @@ class Inhibition:
         if self.takes_time:
             values = {**values, "time": probe_time(amplitude)}
         if not self.has_memory:
-            return respond(self.gate, amplitude, None, 0.0, values)
+            return call_gate(self.gate, amplitude, None, 0.0, values)
 
         def step(carry: tuple[jax.Array, PyTree], dt: jax.Array) -> tuple[PyTree, jax.Array]:
             amplitude, memory = carry
-            level, memory = respond(self.gate, amplitude, memory, dt, values)
+            level, memory = call_gate(self.gate, amplitude, memory, dt, values)
             return (jnp.roll(amplitude, 1), memory), level
 
-        start = amplitude, first_memory(self.gate, amplitude)
+        start = amplitude, initial_memory(self.gate, amplitude)
         (_, memory), levels = jax.lax.scan(step, start, jnp.asarray(_PROBE_STEPS, amplitude.dtype))
         return levels.mean(0), memory
 
@@ -220,12 +220,12 @@ def as_gate(inhibition: object) -> Gate:
     """The gate itself, or the built-in one of that name."""
     if isinstance(inhibition, str):
         return GATES[choice("inhibition", inhibition.replace("no_inhibition", "none"), GATES)].gate
-    return checked_gate(inhibition)
+    return check_gate(inhibition)
 
 
 def gate_name(gate: Gate) -> str:
     """The name that results and messages use."""
-    known = built_in(gate)
+    known = find_built_in(gate)
     return known.name if known else name_of(rule_of(gate))
 
 

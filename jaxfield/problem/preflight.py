@@ -21,7 +21,7 @@ from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_
 from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
-from jaxfield.model.gates import built_in, rule_of
+from jaxfield.model.gates import find_built_in, rule_of
 from jaxfield.problem.aliasing import check_sampling
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
@@ -50,7 +50,7 @@ def run_preflight_checks(problem: Problem) -> None:
     _warn_of_idle_arguments(problem)
     _warn_of_ceiling(problem)
     _warn_of_low_thresholds(problem)
-    _check_stimulus(problem)
+    _check_stimulus_in_each_cell(problem)
     warn_of_cutoff(problem.config, shapes_of(problem.grid))
 
 
@@ -134,7 +134,7 @@ def _step_limit(problem: Problem, field: Field, gate: Inhibition) -> _StepLimit 
         "2π·detuning": math.tau * np.abs(additions_of(field).hertz).max(),
     }
     # A built-in gate reaches g = 1. A user's may stay far below that or pass it, so the run watches it.
-    if gate.level != 0 and (built_in(gate.function) or problem.rules.bounds_gates_by_delta):
+    if gate.level != 0 and (find_built_in(gate.function) or problem.rules.bounds_gates_by_delta):
         rates["delta"] = _largest_delta(problem, field)
     name, rate = max(rates.items(), key=lambda item: item[1])
     dt = problem.config.duration / stepping.step_count(field, gate.kind)
@@ -160,7 +160,7 @@ def _check_values(problem: Problem) -> None:
             f"dwell must be below the duration, {config.duration:g} s, got {config.dwell:g}. Shorten it."
         )
     for gate in problem.gates:
-        declared = built_in(gate.function)
+        declared = find_built_in(gate.function)
         for name in set(declared.positive if declared else ()) & set(gate.parameters):
             if grid.least[name] <= 0:
                 raise InputError(f"{name} must be above 0, got {grid.least[name]:g}. Give a larger value.")
@@ -201,7 +201,7 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
         )
 
 
-def _check_stimulus(problem: Problem) -> None:
+def _check_stimulus_in_each_cell(problem: Problem) -> None:
     """Warn if the steps can't follow the stimulus in some cell."""
     if not (stimulus := problem.stimulus):
         return
@@ -237,7 +237,7 @@ def _warn_of_ceiling(problem: Problem) -> None:
 def _warn_of_low_thresholds(problem: Problem) -> None:
     """Warn of a threshold that noise alone passes, as one meant for another scheme would be."""
     grid = problem.grid
-    has_a_known_gate = any(gate.level is None and built_in(gate.function) for gate in problem.gates)
+    has_a_known_gate = any(gate.level is None and find_built_in(gate.function) for gate in problem.gates)
     if "threshold" not in grid.values or problem.own_scheme or not has_a_known_gate:
         return
     cells = np.arange(grid.size)

@@ -26,14 +26,14 @@ from jaxfield.problem.events import (
     named_events,
 )
 from jaxfield.problem.functions import Shape
-from jaxfield.problem.grid import Grid, columns_of, is_axis, listed
+from jaxfield.problem.grid import Grid, as_list, columns_of, is_axis
 from jaxfield.problem.inhibition import Inhibition, is_gate_axis, named_gates
 from jaxfield.problem.routing import Destinations, route_keywords
 from jaxfield.problem.rules import Rules
 from jaxfield.problem.start import Start, parse_start, rows_given
 from jaxfield.problem.stimulus import Stimulus
 from jaxfield.problem.time_grid import Stepping, TimeGrid
-from jaxfield.problem.user_measures import UsersMeasure, checked_measures
+from jaxfield.problem.user_measures import UsersMeasure, check_measures
 from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.schemes.registry import METHODS
@@ -100,7 +100,7 @@ class Problem:
             has_field_parameters: Whether its keywords may change the field.
         """
         call, scattered = call.expand_points()
-        fields = [as_field(each) for each in listed("field", call.get("field"))]
+        fields = [as_field(each) for each in as_list("field", call.get("field"))]
         functions = named_gates(call.arguments.get("inhibition", no_inhibition))
         sent = route_keywords(call, functions, fields if has_field_parameters else [])
         config = defaults.with_arguments(sent.run)
@@ -110,23 +110,23 @@ class Problem:
             )
 
         gate_values = _gate_values(sent)
-        gates = [Inhibition.checked(gate, name, gate_values) for name, gate in functions.items()]
+        gates = [Inhibition.from_arguments(gate, name, gate_values) for name, gate in functions.items()]
         grid = _make_grid(sent, fields, gates, scattered)
         field_factors = {}
         if is_one_run:
             changes = {name: grid.values[key][0] for key, name in grid.field_parameters.items()}
             grid, field_factors = _single_cell(grid), factors_on_the_field(fields[0], changes)
         shapes = shapes_of(grid)
-        gates = [gate.traced(shapes, config.dtype) for gate in gates]
+        gates = [gate.trace(shapes, config.dtype) for gate in gates]
 
         own_scheme, stimulus = None, None
         if isinstance(scheme := sent.run.get("scheme"), CustomScheme):
-            own_scheme = UsersScheme.checked(scheme, sent.scheme)
+            own_scheme = UsersScheme.from_arguments(scheme, sent.scheme)
         method = own_scheme.method(shapes, config.dtype) if own_scheme else METHODS[config.scheme]
-        own_measures = checked_measures(sent.run.get("measures"), gates, own_scheme)
-        measures = tuple(measure.traced(shapes, config.dtype) for measure in own_measures)
+        own_measures = check_measures(sent.run.get("measures"), gates, own_scheme)
+        measures = tuple(measure.trace(shapes, config.dtype) for measure in own_measures)
         if sent.run.get("stimulus") is not None:
-            stimulus = Stimulus.checked(sent.run["stimulus"], sent.stimulus, shapes)
+            stimulus = Stimulus.from_arguments(sent.run["stimulus"], sent.stimulus, shapes)
             method.check_takes(["stimulus"])
         method.check_takes(sorted({name for field in grid.variants for name in additions_of(field).in_use}))
 
@@ -259,14 +259,14 @@ def _make_grid(
         leading_axes.append("field")
     if is_gate_axis(sent.run.get("inhibition")):
         leading_axes.append("inhibition")
-    return Grid.checked(
+    return Grid.from_arguments(
         fields, [gate.name for gate in gates], leading_axes, values, sent.field_parameters, scattered
     )
 
 
 def _check_detuning_axis(name: str, values: object, fields: list[Field]) -> None:
     """Each value of the keyword `detuning` is one for all the sites, and replaces the field's own."""
-    count = len(listed(name, values))
+    count = len(as_list(name, values))
     if count > 1 and any(field.sites == count for field in fields):
         raise InputError(
             f"{name} has a value for each site, but here each value would be a field of its own. Give "

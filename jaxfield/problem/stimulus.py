@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import AccuracyWarning, InputError, warn
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth
-from jaxfield.model.gates import Gate, first_memory, respond
+from jaxfield.model.gates import Gate, call_gate, initial_memory
 from jaxfield.model.pair import EIPair
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED
@@ -105,7 +105,7 @@ class Stimulus:
     kept: _KeptImpulses = field(default_factory=_KeptImpulses, compare=False, repr=False)
 
     @classmethod
-    def checked(cls, function: object, given: Collection[str], shapes: Iterable[Shape]) -> "Stimulus":
+    def from_arguments(cls, function: object, given: Collection[str], shapes: Iterable[Shape]) -> "Stimulus":
         """Check that `function` works with the `given` keywords on fields of these shapes."""
         if not callable(function):
             raise InputError(
@@ -122,7 +122,7 @@ class Stimulus:
             if parameter in keywords.required and parameter not in given:
                 raise InputError(f"The stimulus {name!r} needs {parameter}, got none. Give it a value.")
         untraced = cls(KnownFunction(function, ""), name, tuple(sorted(given)))
-        programs = [untraced.program(shape, STIMULUS_DTYPE) for shape in shapes]
+        programs = [untraced.fingerprint(shape, STIMULUS_DTYPE) for shape in shapes]
         with tracing(name, STIMULUS_DTYPE):
             size = jax.eval_shape(untraced._value, *untraced._abstract_arguments()).size
         return cls(KnownFunction(function, identity_of(programs)), name, untraced.parameters, size == 1)
@@ -156,7 +156,7 @@ class Stimulus:
     def _value(self, time: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         return jnp.asarray(self.function(time, **values))
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the stimulus on a field of this shape. It is in float64 whatever the run's `dtype`."""
 
         def checked_value(time: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
@@ -172,7 +172,7 @@ class Stimulus:
         with tracing(f"The stimulus {self.name!r}", STIMULUS_DTYPE):
             return fingerprint_of(checked_value, *self._abstract_arguments())
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """The stimulus at a time that goes with these probing amplitudes, for telling it from another."""
         return self._value(probe_time(amplitude), values).astype(amplitude.dtype).ravel()
 
@@ -359,7 +359,7 @@ def _gate_probe(gate: Gate, sites: int, names: tuple[str, ...], dtype: str) -> C
     def probe(amplitudes: jax.Array, rise: jax.Array, dt: jax.Array, keywords: Any) -> tuple[jax.Array, ...]:
         def level(amplitude: jax.Array) -> jax.Array:
             uniform = jnp.full(sites, amplitude)
-            return respond(gate, uniform, first_memory(gate, uniform), dt, keywords)[0]
+            return call_gate(gate, uniform, initial_memory(gate, uniform), dt, keywords)[0]
 
         before, after = jax.vmap(jax.vmap(level))(jnp.stack([amplitudes, amplitudes + rise]))
         jump = jnp.diff(before, axis=0, append=before[-1:])

@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Measure, MemberState, users_measure
-from jaxfield.model.gates import first_memory
+from jaxfield.model.gates import initial_memory
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
 from jaxfield.problem.functions import KnownFunction, Shape, identity_of, perturb_leaves, scattered, tracing
 from jaxfield.problem.inhibition import Inhibition
@@ -41,15 +41,15 @@ class UsersMeasure:
         """The measure as it is computed in the cells that have this gate."""
         return replace(self, gates=[gate])
 
-    def traced(self, shapes: Sequence[Shape], dtype: str) -> Measure:
+    def trace(self, shapes: Sequence[Shape], dtype: str) -> Measure:
         """Check that JAX can trace the measure under each gate on fields of these shapes, and wrap it."""
         # All the gates without a memory look the same to a measure.
         gates = [gate for gate in self.gates if gate.has_memory]
         gates += [gate for gate in self.gates if not gate.has_memory][:1]
-        fingerprints = (self.under(gate).program(shape, dtype) for shape in shapes for gate in gates)
+        fingerprints = (self.under(gate).fingerprint(shape, dtype) for shape in shapes for gate in gates)
         return users_measure(self.name, KnownFunction(self.function, identity_of(fingerprints)))
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the measure on a field of this shape, with each part of the state an input of its own."""
         sites = jax.ShapeDtypeStruct((math.prod(shape),), dtype)
         own = self.scheme and self.scheme.abstract_state(shape, dtype)
@@ -58,7 +58,7 @@ class UsersMeasure:
             measure = partial(self._measure, shape)
             return fingerprint_of(measure, sites, sites, sites, own, memory, context=shape)
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """Probe the measure, on a state in which no two arrays are alike."""
         return self.run_probe(shape, amplitude, lambda own, memory: perturb_leaves((own, memory)))
 
@@ -68,7 +68,7 @@ class UsersMeasure:
         """The measure at these amplitudes, with `alter` applied to the first state and the first memory."""
         turns, level = (jnp.asarray(scattered(len(amplitude), math.sqrt(n)), amplitude.dtype) for n in (2, 3))
         own = self.scheme and first_sites(self.scheme.scheme.init, amplitude, math.tau * turns)
-        own, memory = alter(own, first_memory(self.gates[0].gate, amplitude))
+        own, memory = alter(own, initial_memory(self.gates[0].gate, amplitude))
         return self._measure(shape, amplitude, math.tau * turns, 100 * level, own, memory)
 
     def _measure(
@@ -95,7 +95,7 @@ class UsersMeasure:
         return jnp.asarray(value, state.amplitude.dtype)
 
 
-def checked_measures(
+def check_measures(
     measures: object, gates: Sequence[Inhibition], scheme: UsersScheme | None
 ) -> tuple[UsersMeasure, ...]:
     """Check the argument `measures`, which is a dict of functions or None."""

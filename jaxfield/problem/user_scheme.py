@@ -72,7 +72,7 @@ class UsersScheme:
     parameters: tuple[str, ...]
 
     @classmethod
-    def checked(cls, scheme: CustomScheme, given: Collection[str]) -> "UsersScheme":
+    def from_arguments(cls, scheme: CustomScheme, given: Collection[str]) -> "UsersScheme":
         """The scheme with these parameters, if its step needs no others."""
         name = scheme_name(scheme)
         for parameter in keywords_of_scheme(scheme).required:
@@ -82,7 +82,7 @@ class UsersScheme:
 
     def method(self, shapes: Iterable[Shape], dtype: str) -> Method:
         """What the scheme declares. JAX must be able to trace it on fields of these shapes."""
-        identity = identity_of(self.program(shape, dtype) for shape in shapes)
+        identity = identity_of(self.fingerprint(shape, dtype) for shape in shapes)
         init, step = (KnownFunction(each, identity) for each in (self.scheme.init, self.scheme.step))
         return custom_method(CustomScheme(init, step, self.scheme.dt), self.name, self.parameters)
 
@@ -92,7 +92,7 @@ class UsersScheme:
         with tracing(f"The init of the scheme {self.name!r}", dtype):
             return jax.eval_shape(lambda *arrays: first_sites(self.scheme.init, *arrays), sites, sites)
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the first state, one step from any state, and how a state gives its amplitude and phase."""
         sites, pair_names = math.prod(shape), list(pair_numbers(EIPair(), dtype))
 
@@ -121,7 +121,7 @@ class UsersScheme:
         with tracing(f"The scheme {self.name!r}", dtype):
             return fingerprint_of(init_and_step, self.abstract_state(shape, dtype), named=inputs)
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """Probe the scheme: the amplitudes after one step, plus a number that depends on the whole state."""
         later = self.run_probe(amplitude, values, perturb_leaves)
         return later.amplitude + summarize_leaves((later, later.phase), amplitude.dtype)

@@ -49,7 +49,7 @@ class Score:
         return f"-{self.variable}" if self.sign < 0 else self.variable
 
     @classmethod
-    def checked(cls, text: object, summaries: Sequence[object]) -> "Score":
+    def from_arguments(cls, text: object, summaries: Sequence[object]) -> "Score":
         """Read a score such as "-late_entropy", which must name one of the late_ or final_ `summaries`."""
         if not isinstance(text, str):
             raise InputError(
@@ -91,7 +91,7 @@ class RareEventSpec:
     event_set: EventSet
 
     @classmethod
-    def checked(
+    def from_arguments(
         cls, variable: object, score: object, members: int, event_set: EventSet, summaries: Sequence[object]
     ) -> "RareEventSpec":
         """Check the arguments `variable` and `score` of `rare`, and find the routes to that event."""
@@ -108,10 +108,13 @@ class RareEventSpec:
             text = event_set.definitions.get(name) or BUILT_IN_EVENTS.get(name, "")
             score = f"late_{OWN_SCORE}" if "late_" in text and "final_" not in text else f"final_{OWN_SCORE}"
         if score is not None:
-            routes = [Route(((name, holds),), (Score.checked(score, summaries),))]
+            routes = [Route(((name, holds),), (Score.from_arguments(score, summaries),))]
         else:
             routes = [
-                Route(tuple(flags.items()), tuple(Score.checked(each, summaries) for each in scores.split()))
+                Route(
+                    tuple(flags.items()),
+                    tuple(Score.from_arguments(each, summaries) for each in scores.split()),
+                )
                 for flags, scores in _BUILT_IN_SCORES[variable.removeprefix("p_")]
             ]
         return cls(variable, tuple(routes), members, event_set)

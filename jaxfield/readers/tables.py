@@ -1,7 +1,7 @@
 """Readers of tables, in delimited text or in a workbook.
 
 Either is split into rows of cells, and then tried as three things in turn: a labelled matrix, a list of edges
-and a plain matrix. `layouts` finds the matrices, and `edges` the edges.
+and a plain matrix. `table_layouts` finds the matrices, and `edges` the edges.
 """
 
 import re
@@ -13,9 +13,9 @@ from typing import Any
 
 from jaxfield.errors import InputError
 from jaxfield.readers.edges import holds_edges, read_edge_table, split_edge_table
-from jaxfield.readers.layouts import MOST_WITH_LABELS, read_labelled_matrix, read_plain_matrix
 from jaxfield.readers.matrices import check_size
 from jaxfield.readers.reading import Network, ReadOptions, Source
+from jaxfield.readers.table_layouts import MOST_WITH_LABELS, read_labelled_matrix, read_plain_matrix
 from jaxfield.readers.text import (
     CellReader,
     Row,

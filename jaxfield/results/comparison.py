@@ -16,10 +16,10 @@ from jaxfield.results.probabilities import judge_members
 from jaxfield.stats.intervals import (
     clopper_pearson,
     correlation_of,
-    from_two_intervals,
     mean_interval,
-    phi,
-    tango,
+    newcombe_interval,
+    phi_coefficient,
+    tango_interval,
 )
 
 # An estimate, and the two ends of its interval.
@@ -45,10 +45,10 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
             )
     for one, other in ((a, b), (b, a)):
         if both := set(_scattered_parameters(one, POINT)) & set(cell_dims(other)):
-            name = min(both)
+            axis = min(both)
             raise InputError(
-                f"{name} is an axis of one result, and among the points of the other. Take the grid at those "
-                f"points first, as in grid.sel({name}=points[{name!r}])."
+                f"{axis} is an axis of one result, and among the points of the other. Take the grid at those "
+                f"points first, as in grid.sel({axis}=points[{axis!r}])."
             )
     for dim in cell_dims(a):
         if dim in cell_dims(b):
@@ -214,9 +214,9 @@ def _difference_of_probabilities(a: Side, b: Side, name: str, paired: NDArray) -
         return successes / trials, *clopper_pearson(successes, trials, side.alpha)
 
     one, other = alone(a), alone(b)
-    correlation = phi((in_a & in_b).sum(-1), only_a, only_b, pairs) * _overlap(a, b, paired)
-    partly_paired = from_two_intervals(one, other, correlation)
-    fully_paired = tango(only_a, only_b, pairs, np.minimum(a.alpha, b.alpha))
+    correlation = phi_coefficient((in_a & in_b).sum(-1), only_a, only_b, pairs) * _overlap(a, b, paired)
+    partly_paired = newcombe_interval(one, other, correlation)
+    fully_paired = tango_interval(only_a, only_b, pairs, np.minimum(a.alpha, b.alpha))
     low, high = np.where(paired & (a.present == b.present).all(-1), fully_paired, partly_paired)
     return one[0] - other[0], np.maximum(low, -1), np.minimum(high, 1)
 
@@ -227,7 +227,7 @@ def _difference_of_means(a: Side, b: Side, name: str, paired: NDArray) -> Interv
     one, other = mean_interval(x, a.present, a.alpha), mean_interval(y, b.present, b.alpha)
     with np.errstate(invalid="ignore", over="ignore"):
         correlation = correlation_of(x, y, both) * _overlap(a, b, paired)
-        partly_paired = from_two_intervals(one, other, correlation)  # type: ignore[arg-type]
+        partly_paired = newcombe_interval(one, other, correlation)  # type: ignore[arg-type]
         fully_paired = mean_interval(x - y, both, np.minimum(a.alpha, b.alpha))[1:]
         low, high = np.where(paired & (a.present == b.present).all(-1), fully_paired, partly_paired)
         return one[0] - other[0], low, high

@@ -97,15 +97,15 @@ def with_provenance(
 ) -> Manifest:
     """The manifest with the devices, versions and batch shapes that computed the result, each listed once."""
 
-    def listed(texts: Iterable[str]) -> str | None:
+    def join_distinct(texts: Iterable[str]) -> str | None:
         return "; ".join(dict.fromkeys(texts)) or None
 
     return replace(
         manifest,
-        jaxfield_version=listed(each["jaxfield_version"] for each in environments),
-        jax_version=listed(each["jax_version"] for each in environments),
-        device=listed(each["device"] for each in environments),
-        batch_shapes=listed(map(str, sorted(shapes))),
+        jaxfield_version=join_distinct(each["jaxfield_version"] for each in environments),
+        jax_version=join_distinct(each["jax_version"] for each in environments),
+        device=join_distinct(each["device"] for each in environments),
+        batch_shapes=join_distinct(map(str, sorted(shapes))),
     )
 
 

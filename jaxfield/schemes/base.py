@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxfield.errors import InputError
 from jaxfield.measures.turns import cos_sin, radians
 from jaxfield.model.field import Field
-from jaxfield.model.gates import Gate, checked_gate, first_memory, no_inhibition, respond
+from jaxfield.model.gates import Gate, call_gate, check_gate, initial_memory, no_inhibition
 from jaxfield.precision import dtype_name
 from jaxfield.schemes.noise import normals, start_draws
 from jaxfield.validation import number, short_repr
@@ -148,16 +148,16 @@ class Scheme(ABC):
         """A state with Z uniform on (s, s + 1], s being `start_amplitude`, and θ uniform."""
         offset, turns = start_draws(key, self.sites, self.dtype)
         amplitude = jnp.asarray(start_amplitude, self.dtype) + offset
-        return self._state(amplitude, turns, first_memory(self.gate, amplitude))
+        return self._state(amplitude, turns, initial_memory(self.gate, amplitude))
 
     def state(self, amplitude: ArrayLike, phase: ArrayLike) -> State:
         """The state with these amplitudes, and these phases in radians."""
         turns = jnp.asarray(phase, self.dtype) / (2 * jnp.pi)
         amplitude, turns = (jnp.broadcast_to(x, self.sites) for x in (amplitude, turns - jnp.round(turns)))
         amplitude = amplitude.astype(self.dtype)
-        return self._state(amplitude, turns, first_memory(self.gate, amplitude))
+        return self._state(amplitude, turns, initial_memory(self.gate, amplitude))
 
-    def prepared(self, state: Any, params: Params) -> State:
+    def prepare(self, state: Any, params: Params) -> State:
         """A first state, with whatever else its steps need that depends on the parameters."""
         return state
 
@@ -192,7 +192,7 @@ class Scheme(ABC):
         keywords = gate_keywords(params)
         if TIME in params:
             keywords["time"] = params[TIME] + (after + dt / 2)
-        level, memory = respond(self.gate, amplitude, memory, dt, keywords)
+        level, memory = call_gate(self.gate, amplitude, memory, dt, keywords)
         return self._delta(params) * level, memory
 
     def _delta(self, params: Params) -> Float[Array, "..."]:
@@ -210,7 +210,7 @@ def gate_keywords(params: Params) -> dict[str, Any]:
     return {name: value for name, value in params.items() if name not in ("delta", TIME, FORCING)}
 
 
-def checked_arguments(gate: object, dt: object, dtype: object) -> tuple[Gate, float, str]:
+def check_scheme_arguments(gate: object, dt: object, dtype: object) -> tuple[Gate, float, str]:
     """Check the arguments that every public function that builds a scheme takes."""
     dtype = dtype_name(dtype)
     if jax.dtypes.canonicalize_dtype(dtype).name != dtype:
@@ -218,4 +218,4 @@ def checked_arguments(gate: object, dt: object, dtype: object) -> tuple[Gate, fl
             "A float64 scheme needs JAX's 64-bit mode, which is off. "
             "Call jax.config.update('jax_enable_x64', True) first."
         )
-    return checked_gate(gate), number("dt", dt, above=0), dtype
+    return check_gate(gate), number("dt", dt, above=0), dtype

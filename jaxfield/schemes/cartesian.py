@@ -11,7 +11,7 @@ from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
 from jaxfield.model.field import Field
-from jaxfield.model.gates import Gate, constant_level, declaration_of, respond
+from jaxfield.model.gates import Gate, call_gate, constant_level, declaration_of
 from jaxfield.schemes.base import FORCING, STATIC, Leaf, Normals, Params, Scheme, Sites, gate_keywords
 from jaxfield.schemes.cartesian_explicit import CartesianExplicit
 from jaxfield.schemes.linear import CartesianState, Exact, LinearStep
@@ -63,7 +63,7 @@ class Cartesian(LinearStep):
     def for_gradients(self) -> Scheme:
         return replace(self, is_differentiated=True)
 
-    def prepared(self, state: CartesianState, params: Params) -> ImplicitState:
+    def prepare(self, state: CartesianState, params: Params) -> ImplicitState:
         inhibition = self._inhibit(state.amplitude, None, self.dt, params)[0]
         return ImplicitState(
             state.u, state.v, history=state.history, factor=jnp.exp(-self.dt / 2 * inhibition)
@@ -91,7 +91,7 @@ class Cartesian(LinearStep):
             return declared.solved(free, half_loss, **keywords)
 
         def level_at(amplitude: Sites) -> Sites:
-            return respond(self.gate, amplitude, None, self.dt, keywords)[0]
+            return call_gate(self.gate, amplitude, None, self.dt, keywords)[0]
 
         return jnp.exp(-half_loss * solved_level(level_at, free, half_loss, self.is_differentiated))
 

@@ -8,7 +8,7 @@ from jaxtyping import DTypeLike
 
 from jaxfield.model.field import Field, as_field
 from jaxfield.model.gates import Gate, no_inhibition
-from jaxfield.schemes.base import FORCING, Normals, Params, Scheme, Sites, checked_arguments
+from jaxfield.schemes.base import FORCING, Normals, Params, Scheme, Sites, check_scheme_arguments
 from jaxfield.schemes.linear import CartesianState, Exact, LinearStep, is_exact
 
 
@@ -86,6 +86,6 @@ def cartesian(
         scheme, key = jf.cartesian("A", jf.saturation), jax.random.key(0)
         state = scheme.step(key, scheme.init(key), {"delta": 130.0, "threshold": 5.0})
     """
-    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
+    field, (gate, dt, dtype) = as_field(field), check_scheme_arguments(inhibition, dt, dtype)
     method = Exact if is_exact(field, gate) else CartesianExplicit
     return method.build(field, gate, dt=dt, dtype=dtype)

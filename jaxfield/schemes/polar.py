@@ -20,7 +20,7 @@ from jaxfield.schemes.base import (
     Scheme,
     Sites,
     State,
-    checked_arguments,
+    check_scheme_arguments,
 )
 from jaxfield.schemes.operators import Operator, coupling_operator, smoothing_operator
 
@@ -210,6 +210,6 @@ def polar(
     Example:
         state = jf.polar("A", jf.binary).init(jax.random.key(0))
     """
-    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
+    field, (gate, dt, dtype) = as_field(field), check_scheme_arguments(inhibition, dt, dtype)
     Polar.check_takes(additions_of(field).in_use)
     return Polar.build(field, gate, dt=dt, dtype=dtype)

@@ -8,7 +8,7 @@ from jaxtyping import DTypeLike
 
 from jaxfield.model.field import Field, additions_of, as_field
 from jaxfield.model.gates import Gate, no_inhibition
-from jaxfield.schemes.base import Scheme, checked_arguments
+from jaxfield.schemes.base import Scheme, check_scheme_arguments
 from jaxfield.schemes.polar import PAPER_STEP, PolarEuler
 
 
@@ -47,6 +47,6 @@ def published(
     Example:
         state = jf.published("A", jf.binary).init(jax.random.key(0))
     """
-    field, (gate, dt, dtype) = as_field(field), checked_arguments(inhibition, dt, dtype)
+    field, (gate, dt, dtype) = as_field(field), check_scheme_arguments(inhibition, dt, dtype)
     Published.check_takes(additions_of(field).in_use)
     return Published.build(field, gate, dt=dt, dtype=dtype)

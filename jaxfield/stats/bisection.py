@@ -38,7 +38,7 @@ class Bracket:
     high: int | None = None
 
 
-def looks_for(intervals: int, cap: int) -> StoppingRule:
+def rule_for_search(intervals: int, cap: int) -> StoppingRule:
     """The stopping rule for each point of a search over so many intervals, with at most `cap` members.
 
     A point is tested after 16, 64, 256, ... members, and last after `cap`. That last look gets at least half
@@ -53,7 +53,7 @@ def looks_for(intervals: int, cap: int) -> StoppingRule:
     return StoppingRule((*early, cap), (*alphas, alpha - sum(alphas)))
 
 
-def search(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
+def bracket_crossing(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
     """Bracket the crossing. It is a generator, so that the caller can run many searches in one batch.
 
     It yields the indices of the points to test next. It must then be sent the side of every point tested so
@@ -78,7 +78,7 @@ def search(intervals: int) -> Generator[list[int], dict[int, int], Bracket]:
     return Bracket("crossing" if len(changes) == 1 else "several crossings", low, high)
 
 
-def estimate(values: NDArray, successes: NDArray, trials: NDArray, level: float) -> float:
+def estimate_crossing(values: NDArray, successes: NDArray, trials: NDArray, level: float) -> float:
     """The parameter's value at the crossing, from an isotonic regression of the probability on it.
 
     The arrays have an entry for each point of a bracket. Points with no trials are left out.

@@ -103,7 +103,7 @@ def _members_needed(fraction: float, width: float, alpha: float) -> int:
     return _MEMBER_MULTIPLE * bisect_left(range(2**27), True, lo=1, key=is_enough)
 
 
-def tango(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> tuple[Values, Values]:
+def tango_interval(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -> tuple[Values, Values]:
     """The score interval for p_a − p_b from paired members (Tango, Statistics in Medicine 17, 1998).
 
     `only_a` counts the pairs in which a has the event and b doesn't, and `only_b` the reverse. Half a pair
@@ -130,7 +130,7 @@ def _tango_upper(only_a: Values, only_b: Values, pairs: Values, alpha: Values) -
     return outside
 
 
-def from_two_intervals(
+def newcombe_interval(
     a: tuple[Values, Values, Values], b: tuple[Values, Values, Values], correlation: Values
 ) -> tuple[Values, Values]:
     """The interval for a − b, by Newcombe's square-and-add method (Statistics in Medicine 17, 1998).
@@ -149,7 +149,7 @@ def from_two_intervals(
     )
 
 
-def phi(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
+def phi_coefficient(both: Values, only_a: Values, only_b: Values, pairs: Values) -> Values:
     """The phi coefficient: the correlation of paired yes-or-no outcomes, with Newcombe's correction.
 
     The arguments count the pairs in which both, only a and only b have the event, and all the pairs.

@@ -57,7 +57,7 @@ def record_function(
     if not is_current(earlier):
         shapes, programs, probes = sorted({*shapes, *_shapes_in(programs)}), [], []
     for shape in shapes:
-        fingerprint = function.program(shape, dtype)
+        fingerprint = function.fingerprint(shape, dtype)
         constants = list(fingerprint.constants)
         entry = {"shape": list(shape), "checksum": fingerprint.checksum, "constants": constants}
         if not any(entry.items() <= each.items() for each in programs):
@@ -105,7 +105,7 @@ class _Trace(Enum):
 
 
 def _compare_trace(record: Plain, function: Fingerprintable, shape: Shape, dtype: str) -> _Trace:
-    fingerprint = function.program(shape, dtype)
+    fingerprint = function.fingerprint(shape, dtype)
     entries = [each for each in record["programs"] if tuple(each["shape"]) == shape]
     if fingerprint.is_opaque:
         return _Trace.CHANGED
@@ -177,7 +177,7 @@ def _probe_answers(function: Fingerprintable, shape: Shape, dtype: str, probes: 
     def means(centres: jax.Array, widths: jax.Array, values: dict[str, jax.Array]) -> jax.Array:
         def mean(around: tuple[jax.Array, jax.Array]) -> jax.Array:
             amplitude = jnp.abs(around[0] + around[1] * (scatter - 0.5).astype(dtype))
-            return jnp.mean((0.5 + weights).astype(dtype) * function.answer(shape, amplitude, values))
+            return jnp.mean((0.5 + weights).astype(dtype) * function.probe(shape, amplitude, values))
 
         return jax.lax.map(mean, (centres, widths))
 

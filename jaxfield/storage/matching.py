@@ -305,7 +305,7 @@ def _compare_own_functions(found: Findings, problem: Problem, records: Mapping[s
             verdicts.append(min(tried, key=_SEVERITY.index))
             # Format 2 recorded a measure under the first gate alone, whatever the gates of its members.
             shape = shapes_of(problem.grid)[0]
-            depends_on_gate = len({use.function.program(shape, dtype).checksum for use in uses}) > 1
+            depends_on_gate = len({use.function.fingerprint(shape, dtype).checksum for use in uses}) > 1
             if depends_on_gate and not all(map(is_current, stored)):
                 verdicts.append(Sameness.SAME_AS_FAR_AS_RECORDED)
         found.note_function(title, max(verdicts, key=_SEVERITY.index))

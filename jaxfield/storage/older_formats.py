@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxfield.errors import InputError
-from jaxfield.model.gates import GATES, first_memory, respond
+from jaxfield.model.gates import GATES, call_gate, initial_memory
 from jaxfield.model.pair import EIPair
 from jaxfield.problem.design import Fixed
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
@@ -25,7 +25,7 @@ from jaxfield.problem.user_scheme import UsersScheme
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.schemes.custom import Model, first_sites, pair_numbers
-from jaxfield.stats.bisection import FIRST_SCAN, looks_for
+from jaxfield.stats.bisection import FIRST_SCAN, rule_for_search
 from jaxfield.stats.intervals import StoppingRule
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.request import Plain
@@ -130,7 +130,7 @@ def infer_stopping_rule_of_search(table: MemberTable, boundary_file: Path) -> St
             along = np.moveaxis(tried, axis, 0).reshape(len(values), -1).any(-1)
             # A search leaves gaps between the values that it tries, and a sweep goes through them in order.
             if name == searched or (np.diff(along.astype(int)) > 0).sum() > 1:
-                return looks_for(intervals, members)
+                return rule_for_search(intervals, members)
     return None
 
 
@@ -161,15 +161,15 @@ class AsInFormat2:
             return not self.function.needs_explicit_step
         return not isinstance(self.function, UsersScheme)
 
-    def program(self, shape: Shape, dtype: str) -> Fingerprint:
+    def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """The fingerprint that format 2 stored."""
         if isinstance(self.function, Inhibition):
             return _trace_gate_as_in_format_2(self.function, shape, dtype)
         if isinstance(self.function, UsersScheme):
             return _trace_scheme_as_in_format_2(self.function, shape, dtype)
-        return self.function.program(shape, dtype)
+        return self.function.fingerprint(shape, dtype)
 
-    def answer(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
+    def probe(self, shape: Shape, amplitude: jax.Array, values: Mapping[str, jax.Array]) -> jax.Array:
         """The probe that formats 1 and 2 stored."""
         if isinstance(self.function, Inhibition):
             return self.function.run_probe(amplitude, values)[0]
@@ -179,7 +179,7 @@ class AsInFormat2:
             return self.function.run_probe(
                 shape, amplitude, lambda own, memory: (own, jax.tree.map(_ones_unless_a_key, memory))
             )
-        return self.function.answer(shape, amplitude, values)
+        return self.function.probe(shape, amplitude, values)
 
 
 def _ones_unless_a_key(leaf: jax.Array) -> jax.Array:
@@ -188,8 +188,8 @@ def _ones_unless_a_key(leaf: jax.Array) -> jax.Array:
 
 def _trace_gate_as_in_format_2(gate: Inhibition, shape: Shape, dtype: str) -> Fingerprint:
     def first_step(amplitude: jax.Array, dt: jax.Array, values: Mapping[str, jax.Array]) -> PyTree:
-        memory = first_memory(gate.gate, amplitude)
-        return memory, respond(gate.gate, amplitude, memory, dt, values)
+        memory = initial_memory(gate.gate, amplitude)
+        return memory, call_gate(gate.gate, amplitude, memory, dt, values)
 
     scalar, sites = (jax.ShapeDtypeStruct(each, dtype) for each in ((), (math.prod(shape),)))
     names = [*gate.parameters, "time"] if gate.takes_time else gate.parameters

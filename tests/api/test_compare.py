@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxfield as jf
-from jaxfield.stats.intervals import StoppingRule, tango
+from jaxfield.stats.intervals import StoppingRule, tango_interval
 from tests.helpers import SWEEP
 
 REPEATS = 4000
@@ -47,7 +47,7 @@ def test_tango_is_the_score_interval_of_the_multinomial():
         return (abs(only_a - only_b - pairs * difference) - 0.5) / spread
 
     for counts in [(12, 2, 50), (0, 1, 44), (0, 0, 30), (5, 9, 16)]:
-        for end in tango(*map(np.array, counts), np.array(0.05)):
+        for end in tango_interval(*map(np.array, counts), np.array(0.05)):
             assert score(float(end), *counts) == pytest.approx(stats.norm.ppf(0.975), abs=1e-4)
 
 

@@ -64,7 +64,7 @@ def test_the_cut_off_that_is_advised_keeps_noise_out():
     "given", [{}, {"r": 0.2}, {"r": 2.5}, {"m": 3}, {"circular": True}, {"relative": False}]
 )
 def test_the_quick_look_at_noise_never_clears_a_cut_off_that_noise_passes(given, sites):
-    options = EntropyOptions.checked(**given)
+    options = EntropyOptions.from_arguments(**given)
     measured = noise_entropy(options, (sites,))
     assert not is_clear_of_noise(measured.low * 1.001 + 1e-9, options, (sites,))
     if sites == 400:

@@ -194,7 +194,10 @@ def test_a_gpus_turns_of_several_steps_give_what_single_steps_do(scheme, monkeyp
     ],
 )
 def test_only_a_gate_that_treats_each_site_alike_is_broadcast(gate, expected):
-    assert Inhibition.checked(gate, "g", ["threshold"]).traced([(100,)], "float32").is_pointwise is expected
+    assert (
+        Inhibition.from_arguments(gate, "g", ["threshold"]).trace([(100,)], "float32").is_pointwise
+        is expected
+    )
 
 
 @pytest.mark.slow

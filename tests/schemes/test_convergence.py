@@ -27,7 +27,7 @@ def run(scheme, normals, steps):
     def step(index, state):
         return scheme.advance((normals[index, 0], normals[index, 1]), state, PARAMS)
 
-    start = scheme.prepared(scheme.state(np.abs(START), np.angle(START)), PARAMS)
+    start = scheme.prepare(scheme.state(np.abs(START), np.angle(START)), PARAMS)
     return jax.lax.fori_loop(0, steps, step, start).w
 
 

@@ -35,7 +35,7 @@ def late_means(coupler, gate, delta, threshold, duration, members):
 
     def member(key):
         starts, steps = (
-            tuple(each.prepared(each.init(key), params) for each in (coarse, fine)),
+            tuple(each.prepare(each.init(key), params) for each in (coarse, fine)),
             round(duration / dt),
         )
         return jf.rollout(step, key, starts, params, steps, every=steps // 100, observe=observe)[1][

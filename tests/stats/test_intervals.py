@@ -10,9 +10,9 @@ from jaxfield.stats.intervals import (
     StoppingRule,
     clopper_pearson,
     correlation_of,
-    from_two_intervals,
     mean_interval,
-    phi,
+    newcombe_interval,
+    phi_coefficient,
 )
 
 
@@ -62,7 +62,7 @@ def test_means_and_correlations_leave_out_absent_members():
 @pytest.mark.parametrize(("correlation", "margin"), [(0, 0.5), (1, 0.1), (-1, 0.7)])
 def test_symmetric_margins_add_as_standard_errors_do(correlation, margin):
     a, b = map(tuple, np.array([[2, 1.7, 2.3], [1, 0.6, 1.4]]))
-    interval = from_two_intervals(a, b, np.array(correlation))
+    interval = newcombe_interval(a, b, np.array(correlation))
     assert_allclose(interval, [1 - margin, 1 + margin])
 
 
@@ -70,7 +70,7 @@ def test_phi_is_pearsons_correlation_shrunk_only_when_positive():
     def pearson(counts):
         return stats.pearsonr(np.repeat([1, 1, 0, 0], counts), np.repeat([1, 0, 1, 0], counts)).statistic
 
-    assert_allclose(phi(*map(np.array, (2, 9, 7, 20))), pearson([2, 9, 7, 2]))
+    assert_allclose(phi_coefficient(*map(np.array, (2, 9, 7, 20))), pearson([2, 9, 7, 2]))
     # Half of the 20 pairs comes off the cross product 8 · 7 − 2 · 3.
-    assert_allclose(phi(*map(np.array, (8, 2, 3, 20))), pearson([8, 2, 3, 7]) * 40 / 50)
-    assert phi(*map(np.array, (12, 8, 0, 20))) == 0
+    assert_allclose(phi_coefficient(*map(np.array, (8, 2, 3, 20))), pearson([8, 2, 3, 7]) * 40 / 50)
+    assert phi_coefficient(*map(np.array, (12, 8, 0, 20))) == 0

@@ -41,14 +41,14 @@ class Sites(NamedTuple):
 
 def gate(function, init=None):
     function = jf.StatefulGate(init, function) if init else function
-    return Inhibition.checked(function, "mine", VALUES).traced(SHAPES, DTYPE)
+    return Inhibition.from_arguments(function, "mine", VALUES).trace(SHAPES, DTYPE)
 
 
 def scheme(change):
     def step(state, normals, model):
         return state._replace(phase=change(model, state.amplitude, state.phase))
 
-    return UsersScheme.checked(jf.CustomScheme(Sites, step, 1e-3), ())
+    return UsersScheme.from_arguments(jf.CustomScheme(Sites, step, 1e-3), ())
 
 
 def two_traces(first="fast", second="slow", read="fast"):
@@ -108,7 +108,7 @@ PAIRS = {
 @pytest.mark.parametrize("name", PAIRS)
 def test_functions_that_differ_are_told_apart_under_this_jax_and_another(name):
     first, second = PAIRS[name]()
-    assert first.program(SHAPES[0], DTYPE).checksum != second.program(SHAPES[0], DTYPE).checksum
+    assert first.fingerprint(SHAPES[0], DTYPE).checksum != second.fingerprint(SHAPES[0], DTYPE).checksum
     record = record_function({}, first, SHAPES, DTYPE, VALUES)
     assert compare_function(record, first, DTYPE) is Sameness.SAME
     record["programs"][0] |= {"checksum": "other", "versions": "jax 0.1"}
@@ -138,7 +138,7 @@ def test_a_gate_that_prints_never_shares_a_program():
 def test_a_measure_is_known_by_the_shape_on_which_it_was_traced():
     def identity(sizes, shapes):
         function = measure(lambda state: sizes[state.shape], gate(jf.binary))
-        return function.traced(shapes, DTYPE).function
+        return function.trace(shapes, DTYPE).function
 
     assert identity({(2, 6): 3.0, (3, 4): 5.0}, [(2, 6), (3, 4)]) != identity(
         {(3, 4): 3.0, (4, 3): 5.0}, [(3, 4), (4, 3)]
