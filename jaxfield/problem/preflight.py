@@ -252,9 +252,8 @@ def _warn_of_low_thresholds(problem: Problem) -> None:
         worst = np.flatnonzero(is_low)[np.argmax(values["threshold"][is_low])]
         warn(
             f"threshold={values['threshold'][worst]:g} is far below the amplitude that noise alone gives "
-            "under "
-            f"the scheme {problem.config.scheme!r}, about {noise[worst]:.2g}, so the gate is always fully "
-            f"on. Thresholds that matter there start near {noise[worst]:.1g}.",
+            f"under the scheme {problem.config.scheme!r}, about {noise[worst]:.2g}, so the gate is always "
+            f"fully on. Thresholds that matter there start near {noise[worst]:.1g}.",
             InputWarning,
         )
 
@@ -267,8 +266,8 @@ def warn_of_cutoff(config: Config, shapes: Iterable[Shape]) -> None:
     if usable and cutoff == ENTROPY_CUTOFF and 2 * cutoff < _CUTOFF_SHARE * endless < math.inf:
         warn(
             f"With these entropy_options, noise alone scores about {endless:.2g}, so "
-            f"entropy_cutoff={cutoff:g} "
-            f"may miss clear patterns. A cut-off that fits is {_CUTOFF_SHARE * endless:.2g}.",
+            f"entropy_cutoff={cutoff:g} may miss clear patterns. A cut-off that fits is "
+            f"{_CUTOFF_SHARE * endless:.2g}.",
             ResultWarning,
         )
     scores = {
