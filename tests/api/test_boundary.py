@@ -14,7 +14,7 @@ SEARCH = COMMON | {"search": {"threshold": (0.1, 3.3)}}
 def searched(p, draws):
     """The bracket for these probabilities, where member m hits a place if draws[place, m] < p."""
     looks, sides = crossing.rule_for_search(len(p) - 1, 256), {}
-    search = crossing.search(len(p) - 1)
+    search = crossing.bracket_crossing(len(p) - 1)
     places = next(search)
     try:
         while True:
