@@ -204,7 +204,7 @@ def test_rare_resamples_the_history_and_the_signals():
 def test_histories_count_in_a_batchs_memory():
     def lanes(field):
         job = Problem.from_call(Call.of(jf.sweep, {"field": field, "members": 10**5, "duration": 0.01}))
-        return Batcher(job, "gpu", 1).shape(np.array([0]), job.members).members
+        return Batcher(job, "gpu", 1).shape(np.array([0]), job.design.members).members
 
     assert lanes(jf.Field.ring("A", spacing=1, speed=0.1)) * 100 * 500 <= 2**26 < lanes("A") * 100 * 500
 
