@@ -146,6 +146,7 @@ def test_times_keep_their_decimals_in_a_higher_precision():
     assert_array_equal(start.dwell_times[:, 0], 0.022)
 
 
+@pytest.mark.slow
 def test_integers_and_random_keys_in_a_gates_memory_go_on_exactly(tmp_path):
     def flicker(amplitude, memory, dt):
         key, used = jax.random.split(memory["key"])

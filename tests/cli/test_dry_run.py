@@ -29,6 +29,7 @@ def line_of(output, title):
     return re.search(rf"^{title} +(.*)$", output, re.MULTILINE)[1]
 
 
+@pytest.mark.slow
 def test_a_sweeps_plan_is_what_the_sweep_then_does(command, tmp_path):
     plan = command(f"{SWEEP} --members 16 --dry-run")
     assert not list(tmp_path.iterdir())

@@ -74,6 +74,7 @@ def test_the_simulated_points_are_those_of_a_sweep_and_are_kept_apart(device):
     assert not diagram["point_is_used"].all()
 
 
+@pytest.mark.slow
 def test_a_stopped_diagram_resumes_and_takes_more_members_later(device, tmp_path):
     whole, work = small(), device.member_runs
     device.tasks, device.stops_after = [], 70
@@ -240,6 +241,7 @@ def test_the_figure_names_its_settings_in_real_text_that_neither_overlaps_nor_is
     assert all(ax.get_position().width > 0.38 for ax in figure.axes)
 
 
+@pytest.mark.slow
 def test_the_commands(device, tmp_path, monkeypatch):
     def command(line):
         result = CliRunner().invoke(app, line.split())

@@ -125,6 +125,7 @@ def test_an_event_that_is_not_rare_is_that_of_a_sweep(variable):
         assert_agrees(tail, 1 - plain["p_bounded_pattern"], 0.5 / np.sqrt(1024))
 
 
+@pytest.mark.slow
 def test_it_is_saved_resumed_and_drawn(tmp_path, monkeypatch, computed):
     asked = brief(1e-4) | {"delta": [100, 120]}
     whole, tasks, compute = jf.rare(**asked), iter(range(12)), workers.compute
