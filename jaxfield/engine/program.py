@@ -209,7 +209,8 @@ def advance(
         recorders.append(sample)
         blanks.append({SAMPLES: jnp.zeros((*zeros.shape, cells.scheme.sites), jnp.result_type(zeros, 1j))})
     records = jax.tree.map(lambda x: jnp.zeros((len(segments.first), *x.shape), x.dtype), blanks)
-    carry = batch._replace(state=layout.to_layout(cells, batch.state)), draw(segments.first[0]), records
+    batch, drawn = batch._replace(state=layout.to_layout(cells, batch.state)), draw(segments.first[0])
+    carry = _check_first_inhibition(layout, constants_at(drawn), batch, drawn.noise), drawn, records
     batch, _, records = lax.fori_loop(jnp.zeros_like(segments.count), segments.count, one_segment, carry)
     by_name = {name: table for group in records for name, table in group.items()}
     return batch._replace(state=layout.from_layout(cells, batch.state)), by_name
@@ -243,6 +244,22 @@ def _step_in_loops(first: Array, last: Array, step: Step, draw: Draw, state: Sta
     if length == 1:
         return state
     return lax.fori_loop(jnp.zeros_like(rest), rest, partial(one_loop, 1, last - rest), state)
+
+
+def _check_first_inhibition(
+    layout: SitesLast, cells: BatchConstants, batch: BatchState, noise: Array
+) -> BatchState:
+    """Return the batch with the inhibition of its first step counted in the gate's error.
+
+    A start that is inhibited too hard for the step collapses at once, and leaves no sign at the first check.
+    """
+    if (error := batch.gate_error) is None:
+        return batch
+    inhibition = layout.apply(type(cells.scheme).inhibition, cells, noise, batch.state)
+    largest = jnp.maximum(error.largest_inhibition, layout.over_sites(jnp.max, inhibition))
+    is_at_start = (error.checks == 0) & (batch.escaped_at == RUNNING)
+    largest = jnp.where(is_at_start, largest, error.largest_inhibition)
+    return batch._replace(gate_error=error._replace(largest_inhibition=largest))
 
 
 def _check_members(

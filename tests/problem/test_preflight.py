@@ -75,5 +75,6 @@ def test_a_users_gate_is_judged_by_the_inhibition_that_it_applies():
     with warnings.catch_warnings():
         warnings.simplefilter("error", jf.AccuracyWarning)
         jf.simulate(**model, start={"amplitude": 0.03})
-    with pytest.warns(jf.AccuracyWarning, match="didn't follow the gate"):
-        jf.simulate(**model, start={"amplitude": 30.0})
+    for amplitude in (3.0, 30.0):
+        with pytest.warns(jf.AccuracyWarning, match="didn't follow the gate"):
+            jf.simulate(**model, start={"amplitude": amplitude})
