@@ -40,13 +40,11 @@ class Workload:
     Attributes:
         least: The member-runs if every cell stops as early as it can.
         most: The member-runs if none stops early.
-        cost: The time of one, relative to a sweep's.
         result_bytes: The size of whatever the result holds beyond a few numbers for each member.
     """
 
     least: float
     most: float
-    cost: float = 1.0
     result_bytes: float = 0.0
 
 
@@ -87,13 +85,14 @@ def dry_run_of(call: Callable[[], object]) -> DryRun:
     try:
         call()
     except _Stop as stop:
-        return _make_plan(*stop.args)
+        return _plan(*stop.args)
     finally:
         _is_dry_run.reset(token)
     raise AssertionError("The function has no dry run.")
 
 
-def _make_plan(problem: Problem, workload: Workload) -> DryRun:
+def _plan(problem: Problem, workload: Workload) -> DryRun:
+    """Check the problem as the real call would, read its folder, and time a few batches."""
     # Only a sweep's members are kept in a table, and only those are read from a folder.
     is_a_sweep = problem.stepping.kept_records is None or not problem.design.keeps_members
     folder = open_folder(problem.execution.out) if is_a_sweep and problem.execution.out else None
@@ -113,7 +112,7 @@ def _make_plan(problem: Problem, workload: Workload) -> DryRun:
     with local_workers(lambda _: None) as workers:
         timings = [_time_gate(problem, gate, workers) for gate in range(len(problem.gates))]
     compiling = sum(seconds for seconds, _ in timings)
-    each = left.cost * float(np.mean([seconds for _, seconds in timings]))
+    each = float(np.mean([seconds for _, seconds in timings]))
     return DryRun(
         problem=problem,
         workload=left,

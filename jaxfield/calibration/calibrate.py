@@ -35,7 +35,7 @@ from jaxfield.running import run_ensemble
 from jaxfield.storage.request import outline
 from jaxfield.validation import as_path, switch, whole_number
 
-# In member-runs, for each member.
+# For a dry run: a rough allowance for one member's gradient, in member-runs.
 _COST_OF_A_GRADIENT = 10
 
 

@@ -25,8 +25,6 @@ from jaxfield.running import Runner, open_runner
 
 # What the progress bar expects, since the number of pilots isn't known until they have run.
 _TYPICAL_PILOTS = 5
-# Beside a sweep's member, since a particle is measured throughout its run.
-_COST_OF_A_PARTICLE = 1.0
 # A GPU needs several populations in a batch to be busy.
 _SITES_IN_A_GPU_BATCH, _MOST_POPULATIONS_IN_A_BATCH = 2**20, 8
 _BYTES_OF_A_COMPLEX_NUMBER = 16.0
@@ -42,7 +40,7 @@ def estimate_rare_event(problem: Problem, spec: RareEventSpec, trajectories: int
     _check_populations_fit_in_memory(problem, spec.members, trajectories)
     each = problem.grid.size * problem.design.member_runs_of_a_sample
     least, most = (each * (_TYPICAL_PILOTS + count) for count in (FIRST_LOOK, problem.design.members))
-    stop_if_dry_run(problem, Workload(least, most, _COST_OF_A_PARTICLE))
+    stop_if_dry_run(problem, Workload(least, most))
     with open_runner(problem) as runner:
         estimator = _Estimator(runner, spec)
         estimator.run_until_all_cells_stop()
