@@ -80,8 +80,9 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
     check_kind(diagram, "diagram")
     across, up = (diagram[axis.name] for axis in axes_of(diagram))
     contour = Contour.of(diagram, variable)
+    # A notebook turns its display on at the first figure, and leaving the context would turn that off again.
+    figure = new_figure(_SIZE)
     with plt.rc_context({"font.size": _FONT_SIZE, "hatch.linewidth": 0.5}):
-        figure = new_figure(_SIZE)
         left, right = figure.subplots(1, 2, sharex=True, sharey=True)
         mesh = left.pcolormesh(across, up, contour.table.T, cmap=_BLUES, vmin=0, vmax=1, **_SMOOTH)
         scale = left.inset_axes((0.12, 1.04, 0.85, 0.04))
