@@ -94,14 +94,14 @@ class UsersScheme:
 
     def fingerprint(self, shape: Shape, dtype: str) -> Fingerprint:
         """Trace the first state, one step from any state, and how a state gives its amplitude and phase."""
-        sites, pair_names = math.prod(shape), list(pair_numbers(EIPair(), dtype))
+        sites, pair = math.prod(shape), pair_numbers(EIPair(), dtype)
 
         def init_and_step(state: PyTree, inputs: Mapping[str, jax.Array]) -> PyTree:
             # The stand-ins mix the sites, and the gate's is nonlinear, so that the trace shows what each
             # was applied to even under vmap or grad.
             model = Model(
                 dt=inputs["the step"],
-                pair=SimpleNamespace(**{name: inputs[f"the pair's {name}"] for name in pair_names}),
+                pair=SimpleNamespace(**{name: inputs[f"the pair's {name}"] for name in pair}),
                 couple=lambda x: x @ inputs["the coupling"],
                 inhibition=lambda z: jnp.sin(inputs["the gate"] * z * jnp.sum(z)),
             )
@@ -113,9 +113,10 @@ class UsersScheme:
             first = first_sites(self.scheme.init, inputs["the amplitude"], inputs["the phase"])
             return first, later, state.amplitude, state.phase
 
-        scalars = [*self.parameters, "the step", "the gate", *(f"the pair's {name}" for name in pair_names)]
+        scalars = [*self.parameters, "the step", "the gate"]
         arrays = ["the amplitude", "the phase", "the first normals", "the second normals"]
         shapes: dict[str, Shape] = {"the coupling": (sites, sites)}
+        shapes |= {f"the pair's {name}": jnp.shape(value) for name, value in pair.items()}
         shapes |= dict.fromkeys(scalars, ()) | dict.fromkeys(arrays, (sites,))
         inputs = {name: jax.ShapeDtypeStruct(each, dtype) for name, each in shapes.items()}
         with tracing(f"The scheme {self.name!r}", dtype):
