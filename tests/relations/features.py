@@ -122,7 +122,7 @@ def sweep_gates(earlier):
     gate = earlier["inhibition"]
     other = jf.no_inhibition if getattr(gate, "func", gate) is jf.static else jf.static
     # Run by itself, the constant gate would refuse any keyword but the threshold.
-    names = inspect.signature(getattr(gate, "step", gate)).parameters
+    names = inspect.signature(getattr(gate, "step", gate)).parameters.keys() - {"dt"}
     keywords = {name: earlier[name] for name in names if name in earlier.keys() - USUAL_ARGUMENTS.keys()}
     added = bind_to_gate(gate, **keywords) if keywords else {"inhibition": gate}
     return added | {"inhibition": [other, added["inhibition"]]}
