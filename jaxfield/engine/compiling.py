@@ -135,6 +135,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     # Each core has a batch of its own, so XLA's threads would only get in each other's way.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
+    # These two halve the work of compiling.
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 2,
 }
 _programs: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
 _compiling = threading.Lock()
@@ -161,10 +164,16 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
 
 @cache
 def _compiler_options(platform: str) -> dict[str, Any]:
-    """Return XLA's options for this platform, or none if this version of XLA doesn't know them."""
+    """Return XLA's options for this platform, without any that this version of XLA doesn't know."""
     options = _CPU_OPTIONS if platform == "cpu" else {}
+    if _are_known(options):
+        return options
+    return {name: value for name, value in options.items() if _are_known({name: value})}
+
+
+def _are_known(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+        return False
+    return True
