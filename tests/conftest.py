@@ -3,6 +3,7 @@
 import os
 import shutil
 import tempfile
+from collections import OrderedDict
 
 import jax
 import matplotlib.pyplot as plt
@@ -19,6 +20,24 @@ def pytest_configure(config):
     if "JAXFIELD_CACHE" not in os.environ:
         folder = os.environ["JAXFIELD_CACHE"] = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+_PROGRAMS = {True: OrderedDict(), False: OrderedDict()}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Compile without optimising the machine code, unless the test is marked `optimised`.
+
+    That takes a third of the time, and the code runs several times slower, which suits a test of a tiny run.
+    The two kinds of code round differently, so each has its own programs.
+    """
+    from jaxfield.engine import compiling
+
+    is_hasty = item.get_closest_marker("optimised") is None
+    jax.config.update("jax_disable_most_optimizations", is_hasty)
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = str(is_hasty)
+    compiling._programs = _PROGRAMS[is_hasty]
 
 
 @pytest.fixture(autouse=True)

@@ -7,10 +7,9 @@ its calls keep to two shapes of batch: half the members of all the cells, and ha
 import re
 import warnings
 import zlib
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, cached_property
+from contextlib import ExitStack, contextmanager
+from functools import cached_property
 
-import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -203,34 +202,12 @@ RELATIONS = (
 )
 
 
-@cache
-def hasty_options():
-    """The options that make XLA compile in about a third of the time, if this version knows them."""
-    options = {"xla_backend_optimization_level": 0, "xla_llvm_disable_expensive_passes": True}
-    for more in ({"xla_cpu_use_fusion_emitters": False}, {"xla_cpu_parallel_codegen_split_count": 1}):
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: 0).lower().compile(more)
-            options |= more
-    return options
-
-
-@pytest.fixture
-def hasty_compiling(monkeypatch):
-    """These runs are so small that optimising their machine code would take far longer than it saves."""
-    compile_as_usual, hasty = jax.stages.Lowered.compile, hasty_options()
-
-    def compile_hastily(lowered, compiler_options=None):
-        return compile_as_usual(lowered, (compiler_options or {}) | hasty)
-
-    monkeypatch.setattr(jax.stages.Lowered, "compile", compile_hastily)
-
-
 @pytest.mark.parametrize(
     "case",
     [*CASES[: len(QUICK)], *(pytest.param(case, marks=pytest.mark.slow) for case in CASES[len(QUICK) :])],
     ids=str,
 )
-def test_the_relations_hold(case, tmp_path, subtests, hasty_compiling):
+def test_the_relations_hold(case, tmp_path, subtests):
     trial = Trial(case, tmp_path)
     with ExitStack() as contexts:
         for feature in case.features:
