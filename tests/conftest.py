@@ -22,6 +22,11 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+def pytest_collection_modifyitems(items):
+    """Start with the manual's tests, which are the longest, so that none is left to run alone at the end."""
+    items.sort(key=lambda item: item.path.parent.name != "manual")
+
+
 _PROGRAMS = {True: OrderedDict(), False: OrderedDict()}
 
 

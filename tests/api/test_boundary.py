@@ -52,6 +52,7 @@ def test_other_findings(p, status):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_interval_agrees_with_a_dense_sweep_at_a_fraction_of_its_cost(computed):
     found = jf.boundary(**SEARCH | {"delta": [160, 200]})
     assert sum(computed) == found["members"].sum() <= found["members"].size * 256 / 5

@@ -37,6 +37,7 @@ def test_a_member_comes_back_from_a_folder_with_its_trajectory(tmp_path):
         {"delta": [120, 125], "threshold": [100, 140], "ci_width": 0.3, "members": 90},
     ],
 )
+@pytest.mark.optimised
 def test_every_bit_is_the_same_where_rounding_grows(axes):
     grid = jf.sweep(**CHAOTIC | axes)
     for place, member in ((0, 0), (1, 7), (-1, 14)):

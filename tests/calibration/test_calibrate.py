@@ -22,6 +22,7 @@ def amplitude_at(gate, **arguments):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_known_threshold_is_recovered_from_far_away_and_kept(tmp_path):
     target = amplitude_at(jf.saturation, delta=140, threshold=20)
     fit = jf.calibrate(**PLAIN | {"fit": {"threshold": 0.7}, "target_amplitude": target})
@@ -38,6 +39,7 @@ def test_a_known_threshold_is_recovered_from_far_away_and_kept(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["cartesian", "cartesian-explicit"])
+@pytest.mark.optimised
 def test_only_an_explicit_gate_needs_shorter_steps_as_it_stiffens(scheme):
     fit = jf.calibrate(
         jf.Field.ring("A"),
@@ -57,6 +59,7 @@ def test_only_an_explicit_gate_needs_shorter_steps_as_it_stiffens(scheme):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_known_delta_is_recovered_by_lbfgs():
     arguments = {"inhibition": jf.static, "start_amplitude": 100, "members": 256, "check_members": 256}
     target = amplitude_at(jf.static, delta=110, start_amplitude=100)
@@ -72,6 +75,7 @@ def layered(amplitude, shape):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_pytree_is_fitted_to_the_users_loss():
     def loss(late, params):
         return jnp.log(late["amplitude"].mean() / 6) ** 2
@@ -87,6 +91,7 @@ def test_a_pytree_is_fitted_to_the_users_loss():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The aim was not met")
+@pytest.mark.optimised
 def test_order_is_raised():
     ordered = jf.calibrate(
         **SMALL | {"members": 16, "check_members": 256}, fit={"threshold": 0.3}, delta=200, target_order=0.6
@@ -95,6 +100,7 @@ def test_order_is_raised():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_thrift_finds_the_minimum_on_its_side_of_the_growth_rate():
     model = {"threshold": 3, "duration": 0.3, "dt": 1.25e-4}
     below, above = (

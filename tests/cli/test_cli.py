@@ -49,6 +49,7 @@ def test_the_main_job(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_progress_bar_gives_the_time_left():
     result = jaxfield(
         "sweep --coupler A --inhibition saturation --delta 120,140 --threshold 0.3,5 --members 256 --progress"

@@ -9,6 +9,7 @@ from experiments.studies import isotropic, quasi_cycles, rate_network, wilson_co
 from tests.helpers import assert_mean, assert_same_mean
 
 
+@pytest.mark.optimised
 def test_quasi_cycles_have_the_closed_form_spectrum():
     frequency, power = quasi_cycles.spectra(32)
     theory = quasi_cycles.closed_form(frequency)
@@ -18,6 +19,7 @@ def test_quasi_cycles_have_the_closed_form_spectrum():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_wide_sigmoid_leaves_the_linear_field():
     run = wilson_cowan.recorded(64, 0.05, scheme=wilson_cowan.SCHEME, limit=1e12)
     linear = jf.simulate("A", start={"amplitude": 0}, members=1024, duration=0.05)
@@ -34,6 +36,7 @@ def test_a_sigmoid_confines_the_voltages():
 
 
 @pytest.mark.parametrize(("strength", "diffusive"), [(0, False), (8, False), (300, True)])
+@pytest.mark.optimised
 def test_isotropic_noise_gives_the_closed_form_power_and_synchrony(strength, diffusive):
     coupling = isotropic.all_to_all(strength, diffusive)
     state = np.asarray(isotropic.final_states(coupling, 512, 0.5))

@@ -48,6 +48,7 @@ def test_the_spectrum_of_a_detuned_field():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["cartesian", "polar"])
+@pytest.mark.optimised
 def test_the_stationary_covariance(scheme):
     w = state_of(jf.simulate(FIELD, jf.static, delta=DELTA, duration=0.2, members=8192, scheme=scheme))
     y = np.hstack([w.real, w.imag])

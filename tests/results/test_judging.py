@@ -103,6 +103,7 @@ def test_a_function_is_dropped_when_an_event_that_it_reads_changes(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_synchrony_that_passes_for_a_pattern_is_warned_of_and_the_advice_removes_it():
     model = {"field": "C", "inhibition": jf.saturation, "bound": -25, "threshold": 16, "members": 96}
     with pytest.warns(jf.ResultWarning, match="are synchronised.*'pattern and late_synchrony <= 0.8'"):

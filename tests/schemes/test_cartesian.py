@@ -159,6 +159,7 @@ def test_the_quartered_product_is_the_plain_one(sites):
         ),
     ],
 )
+@pytest.mark.optimised
 def test_each_fast_layout_gives_what_the_plain_one_does(change, monkeypatch):
     used, layout = [], stepper._layout
     monkeypatch.setattr(stepper, "_layout", lambda *given: used.append(layout(*given)) or used[-1])

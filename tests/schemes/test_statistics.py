@@ -18,10 +18,14 @@ AMPLITUDE_BIAS, ENTROPY_BIAS = np.log10(1.01), 0.01
 
 
 def as_parameter(case):
-    is_long = case["scheme"] == "published" and int(case["members"]) * float(case["duration"]) > 64
+    member_seconds = int(case["members"]) * float(case["duration"])
+    is_published, marks = case["scheme"] == "published", []
     # Each gate takes seconds to compile.
-    is_long |= case["inhibition"] != "saturation"
-    return pytest.param(case, id="-".join(list(case.values())[:6]), marks=[pytest.mark.slow] * is_long)
+    if case["inhibition"] != "saturation" or (is_published and member_seconds > 64):
+        marks.append(pytest.mark.slow)
+    if member_seconds > (10 if is_published else 100):
+        marks.append(pytest.mark.optimised)
+    return pytest.param(case, id="-".join(list(case.values())[:6]), marks=marks)
 
 
 @pytest.mark.parametrize("case", [as_parameter(case) for case in CASES])
@@ -87,6 +91,7 @@ def test_a_linear_fields_mean_and_covariance(field, gate, scheme, dt):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_polar_and_cartesian_agree_in_distribution():
     arguments = {"delta": 140, "threshold": 5, "members": 256, "duration": 0.1}
     polar = jf.simulate("A", jf.saturation, scheme="polar", seed=1, **arguments)
@@ -105,6 +110,7 @@ def test_a_ring_given_as_a_matrix_is_the_same_field():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_homeostatic_rule_holds_each_site_at_its_target():
     run = jf.simulate("A", jf.homeostatic, delta=200, threshold=300, members=8, trajectories=8, duration=2)
     late = run.sel(time=slice(1, None))
@@ -141,6 +147,7 @@ def test_growth_past_every_float_is_a_pattern_and_unbounded(scheme):
     ],
     ids=["static", "binary"],
 )
+@pytest.mark.optimised
 def test_polar_agrees_with_cartesian_near_the_origin(arguments):
     polar, cartesian = (
         jf.sweep("A", **arguments, members=256, scheme=scheme, dt=5e-5, seed=seed)

@@ -12,7 +12,7 @@ from jaxfield.schemes.cartesian import Cartesian
 from tests.helpers import assert_mean
 
 FINER = 8
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def late_means(coupler, gate, delta, threshold, duration, members):
