@@ -7,6 +7,7 @@ needn't compile them again.
 import hashlib
 import os
 import platform
+import re
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -139,6 +140,16 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
+# With these, a program gives the same bits whenever it is compiled and run with the same shapes, on the same
+# model of GPU and with the same versions of JAX and CUDA. See docs/determinism.md in openxla/xla.
+_GPU_OPTIONS: dict[str, Any] = {
+    # Autotuning times several kernels, which round differently, and keeps whichever was fastest just then.
+    "xla_gpu_autotune_level": 0,
+    # Triton's matrix products rely on that tuning, whereas cuBLAS chooses its kernel by the shapes.
+    "xla_gpu_enable_triton_gemm": False,
+    # Atomic additions, as in a scatter, come in a different order on each run.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+}
 _programs: OrderedDict[Hashable, jax.stages.Compiled] = OrderedDict()
 _compiling = threading.Lock()
 
@@ -154,7 +165,7 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
     with _compiling:
         if key not in _programs:
             lowered = jax.jit(partial(function, **static)).lower(*jax.device_put(arguments, device))
-            _programs[key] = cached(partial(lowered.compile, _compiler_options(device.platform)))
+            _programs[key] = cached(partial(lowered.compile, compiler_options(device.platform)))
             if len(_programs) > _PROGRAMS_KEPT:
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
@@ -163,9 +174,14 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
 
 
 @cache
-def _compiler_options(platform: str) -> dict[str, Any]:
-    """Return XLA's options for this platform, without any that this version of XLA doesn't know."""
-    options = _CPU_OPTIONS if platform == "cpu" else {}
+def compiler_options(platform: str) -> dict[str, Any]:
+    """Return XLA's options for a platform, such as "cpu" or "gpu".
+
+    An option is left out if this version of XLA doesn't know it, or if the user has set it in XLA_FLAGS.
+    """
+    ours = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {})
+    users = re.findall(r"--(\w+)", os.environ.get("XLA_FLAGS", ""))
+    options = {name: value for name, value in ours.items() if name not in users}
     if _are_known(options):
         return options
     return {name: value for name, value in options.items() if _are_known({name: value})}

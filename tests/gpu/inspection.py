@@ -18,6 +18,7 @@ from jax.experimental import topologies
 
 import jaxfield as jf
 from jaxfield.engine import program, stepper
+from jaxfield.engine.compiling import compiler_options
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
@@ -107,11 +108,9 @@ def counts(device, scheme, gate):
     function, arguments, block = traced_program(inhibition=gate, threshold=100, scheme=scheme)
     sharding = _sharding(device)
     arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
-    # Tuning needs the device itself.
-    options = {} if device == "T4" else {"xla_gpu_autotune_level": 0, "xla_gpu_enable_triton_gemm": False}
     with tempfile.TemporaryDirectory() as folder:
         start = time.perf_counter()
-        jax.jit(function).lower(*arguments).compile(options | {"xla_dump_to": folder})
+        jax.jit(function).lower(*arguments).compile(compiler_options("gpu") | {"xla_dump_to": folder})
         seconds = time.perf_counter() - start
         text = next(Path(folder).glob("*advance*gpu_after_optimizations.txt")).read_text()
     kernels, moved = loop_of_steps(text)
@@ -121,8 +120,11 @@ def counts(device, scheme, gate):
     )
 
 
-def _size(shape):
+def _size(shape, element=""):
+    """The bytes of an array or a flat tuple of arrays, or of the tuple's element with this number."""
     arrays = re.findall(r"(\w+)\[([\d,]*)\]", shape)
+    if element:
+        arrays = [arrays[int(element)]]
     return sum(_BYTES[kind] * math.prod(map(int, filter(None, sides.split(",")))) for kind, sides in arrays)
 
 
@@ -146,9 +148,9 @@ def loop_of_steps(text):
             elif operation in _LAUNCHED:
                 is_product = "gemm" in rest
                 written = _size(shape.split(", s8[")[0] if is_product else shape)  # less cuBLAS's workspace
-                read = sum(
-                    _size(shapes[each]) for each in set(re.findall(r"[\w.\-]+", operands)) & shapes.keys()
-                )
+                # An operand is a name, or `name#k` for element k of a tuple.
+                named = set(re.findall(r"([\w.\-]+)(?:#(\d+))?", re.sub(r"/\*.*?\*/", "", operands)))
+                read = sum(_size(shapes[each], element) for each, element in named if each in shapes)
                 total += (is_product, 1, read + written)
         return total
 
