@@ -170,7 +170,7 @@ def _line_entropies(state: MemberState) -> tuple[Float[Array, ""], ...]:
 
 
 def _spatial_order(state: MemberState) -> SpatialOrder:
-    return order_of_turns(state._turns, state.shape)
+    return order_of_turns(state._turns, state.shape, roundings=4)
 
 
 BUILT_IN = (

@@ -76,9 +76,16 @@ def _synchrony_of_radians(phase: Float[Array, "*batch site"]) -> Float[Array, "*
     return synchrony_of_turns(_to_turns(phase))
 
 
-@partial(jax.jit, static_argnames="shape")
-def order_of_turns(turns: Float[Array, "*batch site"], shape: tuple[int, ...]) -> SpatialOrder:
-    """Compute `spatial_order` on the device, from angles in turns in [−1/2, 1/2]."""
+@partial(jax.jit, static_argnames=("shape", "roundings"))
+def order_of_turns(
+    turns: Float[Array, "*batch site"], shape: tuple[int, ...], roundings: int = 0
+) -> SpatialOrder:
+    """Compute `spatial_order` on the device, from angles in turns in [−1/2, 1/2].
+
+    A power within so many `roundings` of the strongest ties with it. Within a larger program XLA may compute
+    the powers twice and round them apart, and then none would equal the strongest. The public function
+    allows no roundings, because folders know users' measures by its operations.
+    """
     batch, sites, axes = turns.shape[:-1], turns.shape[-1], tuple(range(-len(shape), 0))
     if math.prod(shape) != sites:
         raise InputError(f"shape must hold the {sites} sites of phase, got {shape}. Give the field's shape.")
@@ -87,8 +94,10 @@ def order_of_turns(turns: Float[Array, "*batch site"], shape: tuple[int, ...]) -
     is_own_opposite = np.all([2 * k % side == 0 for k, side in zip(np.indices(shape), shape, strict=True)], 0)
     power = np.where(is_own_opposite, 1, 2)[half] * sum(wave.real**2 + wave.imag**2 for wave in waves)
     strongest = power.max(axes, keepdims=True)
+    tie = 1 - roundings * float(jnp.finfo(turns.dtype).eps)
+    is_strongest = power >= tie * strongest if roundings else power == strongest
     # argmax is several times slower on a CPU.
-    wavenumber = jnp.where(power == strongest, distances(shape)[half].astype(turns.dtype), jnp.inf).min(axes)
+    wavenumber = jnp.where(is_strongest, distances(shape)[half].astype(turns.dtype), jnp.inf).min(axes)
     share = jnp.minimum(strongest.reshape(batch) / float(sites) ** 2, 1)
     return SpatialOrder(share, jnp.where(jnp.isnan(share), jnp.nan, wavenumber))
 
