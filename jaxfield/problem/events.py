@@ -56,6 +56,15 @@ class Vocabulary:
     def names(self) -> list[str]:
         return [*self.variables, *self.parameters, *self.cutoffs]
 
+    @property
+    def continuous(self) -> list[str]:
+        """The variables that are known not to be counts. A measure's final value, or a flag, may be one."""
+        return [
+            name
+            for name in self.variables
+            if name == "final_median_amplitude" or not name.startswith(("final_", "is_"))
+        ]
+
 
 @dataclass(frozen=True)
 class TextEvent:
@@ -139,8 +148,9 @@ class FunctionEvent:
         alone = [self.truth(values, truths, rising == each).holds.any() for each in rising]
         if together.tolist() != alone:
             raise InputError(
-                f"The event {self.name!r} judges a member by the others, as a mean or a median of them "
-                "does, so its interval would be wrong. Compare with a fixed number."
+                f"The event {self.name!r} judges a member by the others, for instance by their mean or "
+                "median. The members would then not be independent trials, and the confidence interval would "
+                "be wrong. Compare with a fixed number."
             )
 
 
@@ -216,7 +226,7 @@ class EventSet:
         for name, definition in [*BUILT_IN_EVENTS.items(), *definitions.items()]:
             if name in flags or (name in numbers and name not in BUILT_IN_EVENTS):
                 raise InputError(f"The event's name {name!r} is already in use. Choose another.")
-            events.append(_parse_event(name, definition, numbers, flags))
+            events.append(_parse_event(name, definition, vocabulary, flags))
             flags.append(name)
         return cls(vocabulary, tuple(events))
 
@@ -266,20 +276,23 @@ class EventSet:
         return {event.name: flags[event.name] for event in self.events}
 
 
-def _parse_event(name: object, definition: object, numbers: Collection[str], flags: Collection[str]) -> Event:
-    """Check one event, which may compare the names in `numbers` and use the earlier events in `flags`."""
+def _parse_event(name: object, definition: object, vocabulary: Vocabulary, flags: Collection[str]) -> Event:
+    """Check one event, which may compare the names in `vocabulary` and use the earlier events in `flags`."""
     if isinstance(definition, RecordedEvent):
         return definition
     name = identifier("An event's name", name)
     if isinstance(definition, str):
-        return TextEvent(name, Condition.parse(f"The event {name!r}", definition, numbers, flags))
+        title = f"The event {name!r}"
+        return TextEvent(
+            name, Condition.parse(title, definition, vocabulary.names, flags, vocabulary.continuous)
+        )
     if not callable(definition):
         raise InputError(
             f"The event {name!r} must be text or a function, got {short_repr(definition)}. "
             "Give, say, 'late_order > 0.5 and bounded'."
         )
     event = FunctionEvent(name, definition, reads=set())
-    event.check_judges_singly(numbers, flags)
+    event.check_judges_singly(vocabulary.names, flags)
     return event
 
 

@@ -102,9 +102,9 @@ def _warn_of_undecided_events(result: xr.Dataset, manifest: Manifest) -> None:
     for name in manifest.events:
         if count := annotations_of(result[f"p_{name}"]).get("members_undecided"):
             warn(
-                f"For {count:,} members the event {name!r} depends on a value that is NaN, as "
-                "late_slope is once a member escapes. They stay in its denominator, and count as not "
-                "having it.",
+                f"For {count:,} members the event {name!r} depends on a value that is NaN (undefined), such "
+                "as late_slope after an escape, 0 / 0, or the difference of two times that never came. Those "
+                "members count as not having the event, and stay in the denominator of its probability.",
                 ResultWarning,
             )
 

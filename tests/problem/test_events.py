@@ -13,6 +13,8 @@ from scipy import stats
 
 import jaxfield as jf
 from jaxfield.problem.conditions import Condition, Truth
+from jaxfield.problem.config import Config
+from jaxfield.problem.events import EventSet, Vocabulary
 from tests.helpers import RUN, SWEEP, without
 
 MEASURES = {"peak": lambda state: state.amplitude.max(), "spent": lambda state: state.inhibition.mean()}
@@ -122,7 +124,77 @@ def test_text_means_what_python_would_make_of_it(text, x, y, f):
     assert truth.holds == eval(text, {"x": x, "y": y, "f": f}) != truth.fails
 
 
-@given(st.text("xf<=>()andort -1.\"'_[]\0é", max_size=12))
+# Halves are exact in binary, so Python's own answer is the right one.
+SUMS = st.recursive(
+    st.sampled_from(["x", "y", "2", "-1.5"]),
+    lambda parts: st.one_of(
+        st.tuples(st.sampled_from(["abs({})", "-{}", "{} / 2", "({}) ** 2"]), parts).map(
+            lambda two: two[0].format(two[1])
+        ),
+        st.tuples(parts, st.sampled_from("+-*"), parts).map(lambda three: "({} {} {})".format(*three)),
+    ),
+    max_leaves=4,
+)
+
+
+@given(SUMS, st.sampled_from(["< {}", "== {}", "in (1, {}, 3)", "not in [{}]", "in {{0, {}}}"]), SUMS)
+def test_arithmetic_and_lists_mean_what_python_would_make_of_them(left, test, right):
+    text = f"{left} {test.format(right)}"
+    x, y = np.indices((5, 5)).reshape(2, -1) - 2
+    truth = Condition.parse("It", text, ["x", "y"], []).truth({"x": x, "y": y}, {})
+    expected = [eval(text, {"x": one, "y": other}) for one, other in zip(x.tolist(), y.tolist(), strict=True)]
+    assert_array_equal(np.broadcast_to(truth.holds, 25), expected)
+    assert_array_equal(truth.fails, ~truth.holds)
+
+
+def verdicts(text, **numbers):
+    """For each member, whether the event holds (T), fails (F) or is undecided (?)."""
+    variables = [name for name in numbers if name != "threshold"]
+    given = {"escape_time": np.nan, "late_entropy": 0.1, "final_median_amplitude": 1} | numbers
+    values = {name: np.float32(each) if name != "threshold" else each for name, each in given.items()}
+    vocabulary = Vocabulary.of(Config(), {*variables, *given} - {"threshold"}, given.keys() & {"threshold"})
+    present = np.ones(np.broadcast(*values.values()).shape or 1, bool)
+    holds, fails = EventSet.parse({"it": text}, vocabulary).truths(values, present)["it"]
+    return "".join(np.where(holds, "T", np.where(fails, "F", "?")))
+
+
+def test_arithmetic_on_times_and_parameters_allows_for_rounding_and_for_never():
+    times = {"formed_at": [0.102, 0.104, 0.1, np.nan], "lost_at": [0.122, 0.122, np.nan, np.nan]}
+    assert verdicts("lost_at - formed_at >= 0.02", **times) == "TFT?"
+    assert verdicts("formed_at < 1 and abs(formed_at - lost_at) <= 0.02", **times) == "TTFF"
+    assert verdicts("formed_at * threshold in {5.1, 5}", threshold=50, **times) == "TFTF"
+    assert verdicts("formed_at not in {0.102, 0.1}", **times) == "FTFT"
+    assert verdicts("3 * threshold == 0.3", threshold=0.1) == "T"
+
+
+def test_undefined_arithmetic_is_undecided_and_large_powers_are_not():
+    slopes = [np.nan, 0, 1]
+    assert verdicts("not late_slope * threshold > 1", late_slope=slopes, threshold=2) == "?TF"
+    assert verdicts("late_slope / late_slope not in (2, 3, 4)", late_slope=slopes) == "??T"
+    assert verdicts("(late_slope - 1) ** 0.5 < 9 ** 9 ** 9", late_slope=slopes) == "??T"
+    assert verdicts("final_median_amplitude ** 3 < 1e46", final_median_amplitude=[1e15, 1e16]) == "TF"
+
+
+def test_arithmetic_is_stored_with_a_folder_and_judged_again(tmp_path, computed):
+    events = {
+        "high": "final_median_amplitude > 1.5 * threshold",
+        "near": "abs(final_wavenumber - 3) in (0, 1)",
+    }
+    made = jf.sweep(**SWEEP, events=events, out=tmp_path)
+    computed.clear()
+    (tmp_path / "result.nc").unlink()
+    stored = jf.classify(jf.load(tmp_path), ceiling=50, events={"one": "is_high + is_near == 1"})
+    high, near = (
+        made["final_median_amplitude"] > 1.5 * made["threshold"],
+        made["final_wavenumber"].isin([2, 3, 4]),
+    )
+    assert 0 < (high & near).sum() < (high | near).sum()
+    for name, flags in {"high": high, "near": near, "one": high ^ near}.items():
+        assert_array_equal(stored[f"is_{name}"], flags)
+    assert not computed
+
+
+@given(st.text("xf<=>()andort -1.\"'_[]\0é*/,i", max_size=12))
 def test_any_text_is_parsed_or_pointed_at(text):
     try:
         condition = Condition.parse("It", text, ["x"], ["f"])
@@ -148,6 +220,13 @@ def test_any_text_is_parsed_or_pointed_at(text):
         ({"events": {"a": "final_wavenumber = 3"}}, "Write == to compare"),
         ({"events": {"a": "late_order"}}, "as a flag"),
         ({"events": {"a": "open('made', 'w')"}}, "not allowed"),
+        ({"events": {"a": "abs(open('made', 'w')) > 1"}}, "neither a name nor a number"),
+        ({"events": {"a": "late_order ^ 2 > 0.5"}}, r"Write \*\* for a power"),
+        ({"events": {"a": "2 * late_order"}}, "where true or false is needed"),
+        ({"events": {"a": "2 * bounded > 1"}}, "the flag bounded"),
+        ({"events": {"a": "final_wavenumber in range(3)"}}, "needs a list of values"),
+        ({"events": {"a": "late_order in [0.2, 0.5]"}}, "Write 0.2 <= late_order <= 0.5 for the range"),
+        ({"events": {"a": "1" + " + 1" * 60 + " > 1"}}, "nested over 50 deep"),
         ({"events": {"a": "formed_at < 1"}}, "unknown name 'formed_at'"),
         ({"events": {"pattern": "bounded"}}, "already in use"),
         ({"events": {"a": "bounded", "a_low": "bounded"}}, "'p_a_low' to the result"),
@@ -165,3 +244,12 @@ def test_bad_measures_and_events_are_refused_before_any_computing(change, words,
     with pytest.raises(jf.InputError, match=words):
         jf.sweep(**SWEEP | change)
     assert not computed
+
+
+@pytest.mark.slow
+def test_rare_reads_arithmetic_on_its_cells_parameters():
+    model = without(RUN, "members") | {"duration": 0.01}
+    events = {"high": "6 * final_median_amplitude > threshold"}
+    tail = jf.rare(**model, events=events, variable="p_high", score="final_median_amplitude", members=64)
+    amplitudes = jf.sweep(**model, members=1024)["final_median_amplitude"]
+    assert 0.1 < tail["p_high_low"] < (amplitudes > 5 / 6).mean() < tail["p_high_high"] < 0.9
