@@ -202,7 +202,7 @@ def plot(options: "Options") -> None:
     if out is None:
         outputs.draw_beside(result, options.given["path"], choices, options.given.get("at", {}))
     elif out.suffix.lower() == ".gif":
-        outputs.save_animation(result, choices.get("member"), out)
+        outputs.save_animation(result, choices.get("variable", "phase"), choices.get("member"), out)
     else:
         outputs.check_figure_file(out)
         outputs.save_figure(outputs.draw_result(result, choices), out)

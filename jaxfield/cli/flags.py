@@ -537,7 +537,7 @@ PLOT = _combine(
     ),
     _group(
         None,
-        Flag("out", PATH, "FILE", "A .png, .pdf or .svg, or a .gif of a torus. [default: beside the result]"),
+        Flag("out", PATH, "FILE", "A .png, .pdf or .svg, or a run's film as .gif. [default: beside it]"),
         target="command",
     ),
     _group(

@@ -192,11 +192,11 @@ def save_figure(figure: "Figure", path: Path, *, keep_earlier: bool = False) -> 
     print(f"Drew {path}")
 
 
-def save_animation(run: xr.Dataset, member: int | None, path: Path) -> None:
-    """Write the phases of one member of a torus as a GIF."""
+def save_animation(run: xr.Dataset, variable: str, member: int | None, path: Path) -> None:
+    """Write the phases or the amplitudes of one member of a ring or a torus as a GIF."""
     check_writable(path.parent)
     with tempfile.TemporaryDirectory() as folder:
         film = Path(folder, "film.gif")
-        jf.plots.animation(run, member=member).save(film, writer="pillow", dpi=80)
+        jf.plots.animation(run, variable, member=member).save(film, writer="pillow", dpi=80)
         write_whole(path, film.read_bytes())
     print(f"Drew {path}")

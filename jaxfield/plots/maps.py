@@ -11,11 +11,12 @@ import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import PathCollection, QuadMesh
+from matplotlib.collections import Collection
 
 from jaxfield.diagram.contours import trace_contour
 from jaxfield.errors import InputError
 from jaxfield.model.field import additions_of
+from jaxfield.plots import wavenumbers
 from jaxfield.plots.boundaries import draw_boundary, warn_of_other_settings
 from jaxfield.plots.diagram import draw_contour_over
 from jaxfield.plots.style import (
@@ -162,8 +163,9 @@ def probability(
 
     Args:
         sweep: A result of `sweep` or of `compare`.
-        variable: Any p_NAME, or a late_ or final_ value, whose mean is drawn. A list gives a curve or a
-            panel for each. By default "p_bounded_pattern", or for a network "p_synchrony".
+        variable: Any p_NAME, or a late_ or final_ value, whose mean is drawn. "final_wavenumber" gives the
+            share of the members that have each wavenumber. A list gives a curve or a panel for each.
+            By default "p_bounded_pattern", or for a network "p_synchrony".
         boundary: A result of `jaxfield.boundary`, to draw over a curve or a single map.
         contour: A result of `jaxfield.contour`, or the level of one, such as 0.5, to draw over a single map.
 
@@ -178,6 +180,8 @@ def probability(
     if variable is None:
         variable = leading_probability(sweep) if boundary is None else "p_bounded_pattern"
     shown = Estimates.of(sweep, variable)
+    if wavenumbers.has_shares(sweep, variable):
+        shown = Estimates(wavenumbers.add_shares(shown.table, sweep), "share of members", True, False)
     dims = [str(dim) for dim in shown.table["value"].dims if shown.table.sizes[dim] > 1]
     table = shown.table.squeeze().drop_vars([] if "variable" in dims else "variable", errors="ignore")
     shown = replace(shown, table=table.sortby([dim for dim in dims if not is_text(table[dim])]))
@@ -194,13 +198,14 @@ def probability(
         return _draw_panels(shown, dims, title, ax)
     is_new_figure = ax is None
     ax = axes_or_new(ax, (5.6, 4.4))
-    if of_curves := next((dim for dim in _AXES_OF_CURVES if dim in dims and len(dims) == 2), None):
+    of_curves = next((dim for dim in _AXES_OF_CURVES if dim in dims and len(dims) == 2), None)
+    if of_curves and not wavenumbers.are_in(shown.table):
         for value in shown.table[of_curves].values:
             _draw_curve(ax, shown.at(**{of_curves: value}), format_setting(of_curves, value))
     elif len(dims) == 2:
-        ax.figure.colorbar(_draw_map(ax, shown, dims[0], dims[1]), ax=ax, label=shown.label)
+        _add_colour_bar(_draw_map(ax, shown, dims[0], dims[1]), ax, shown)
     elif dims == [POINT] and len(scattered := _scattered_parameters(sweep)) == 2:
-        ax.figure.colorbar(_draw_points(ax, shown, *scattered), ax=ax, label=shown.label)
+        _add_colour_bar(_draw_points(ax, shown, *scattered), ax, shown)
     else:
         _draw_curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
     if boundary is not None:
@@ -235,6 +240,13 @@ def _title(result: xr.Dataset, shown: Estimates) -> str:
     return "\n".join(filter(None, lines))
 
 
+def _add_colour_bar(colours: Collection, panels: Any, shown: Estimates) -> None:
+    """Put the key to a map's colours beside its axes, or beside an array of them."""
+    bar = np.ravel(panels)[0].figure.colorbar(colours, ax=panels, label=shown.label)
+    if wavenumbers.are_in(shown.table):
+        wavenumbers.label_colour_bar(bar, shown.table)
+
+
 def _mark_doubtful_cells(ax: Axes, table: xr.Dataset, x: np.ndarray, y: np.ndarray) -> None:
     """Mark the cells that lack members or are still growing. `x` and `y` have the table's shape."""
     for name, marker in (("lacks_members", "X"), ("still_growing", "^")):
@@ -252,6 +264,10 @@ def _mark_growth_rate(ax: Axes, shown: Estimates, dim: str, edges: np.ndarray, *
 
 def _draw_curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
     """Draw estimates along one axis: a curve in its band over numbers, or error bars over names."""
+    if wavenumbers.are_in(shown.table):
+        for name, table in wavenumbers.curves(shown.table):
+            _draw_curve(ax, replace(shown, table=table), name)
+        return
     value, low, high = (shown.table[name].values for name in ("value", "low", "high"))
     (dim,), colour = shown.table["value"].dims, next_colour(ax)
     x, edges = scale_axis(ax.xaxis, shown.table[dim])
@@ -277,14 +293,18 @@ def _draw_curve(ax: Axes, shown: Estimates, label: str | None = None) -> None:
 
 def _draw_map(
     ax: Axes, shown: Estimates, across: str, up: str, limits: tuple[float, float] | None = None
-) -> QuadMesh:
+) -> Collection:
     """Draw estimates over two axes in colours that span `limits`, and put a dot on each uncertain cell."""
-    table, (least, most) = shown.table.transpose(up, across), limits or shown.limits
+    table, (least, most) = shown.table.transpose(up, across, ...), limits or shown.limits
     (x, x_edges), (y, y_edges) = scale_axis(ax.xaxis, table[across]), scale_axis(ax.yaxis, table[up])
     colours = plt.get_cmap("RdBu_r" if shown.is_difference else "viridis").with_extremes(bad="0.85")
-    mesh = ax.pcolormesh(
-        x_edges, y_edges, table["value"].values, cmap=colours, vmin=least, vmax=most, rasterized=True
-    )
+    mesh: Collection
+    if wavenumbers.are_in(table):
+        mesh = wavenumbers.draw_cells(ax, table, x_edges, y_edges)
+    else:
+        mesh = ax.pcolormesh(
+            x_edges, y_edges, table["value"].values, cmap=colours, vmin=least, vmax=most, rasterized=True
+        )
     x, y = np.meshgrid(x, y)
     wide = _WIDE_SHARE_OF_THE_SCALE * (most - least)
     if shown.is_difference:
@@ -305,11 +325,14 @@ def _scattered_parameters(sweep: xr.Dataset) -> list[str]:
     return [name for name in parameter_names(sweep) if sweep[name].dims == (POINT,) and name != POINT]
 
 
-def _draw_points(ax: Axes, shown: Estimates, across: str, up: str) -> PathCollection:
+def _draw_points(ax: Axes, shown: Estimates, across: str, up: str) -> Collection:
     """Draw estimates at scattered points as coloured dots."""
     table, (least, most) = shown.table, shown.limits
     colours = "RdBu_r" if shown.is_difference else "viridis"
-    dots = ax.scatter(table[across], table[up], 90, table["value"], cmap=colours, vmin=least, vmax=most)
+    if wavenumbers.are_in(table):
+        dots = wavenumbers.draw_points(ax, table, across, up)
+    else:
+        dots = ax.scatter(table[across], table[up], 90, table["value"], cmap=colours, vmin=least, vmax=most)
     ax.set(xlabel=axis_label(table[across]), ylabel=axis_label(table[up]))
     _mark_doubtful_cells(ax, table, table[across].values, table[up].values)
     return dots
@@ -334,7 +357,7 @@ def _draw_panels(shown: Estimates, dims: list[str], title: str, ax: Axes | None)
         panel.set_title(wrap_title(", ".join(map(format_setting, outer, values)), panel), fontsize="medium")
         panel.tick_params(labelsize="small")
         panel.set_ylabel(panel.get_ylabel() if panel.get_subplotspec().is_first_col() else "")
-    figure.colorbar(mesh, ax=panels, label=shown.label)
+    _add_colour_bar(mesh, panels, shown)
     figure.suptitle(title, fontsize="medium")
     add_shared_legend(figure)
     return panels

@@ -47,13 +47,14 @@ def voltages(
     """
     _check_has_signal(run, "E", "voltages")
     index, name = _find_site(run, site)
-    chosen = run[["E", "I"]].sel(trajectory=choose_member(run, member)).isel(site=index)
+    member = choose_member(run, member)
+    chosen = run[["E", "I"]].sel(trajectory=member).isel(site=index)
     ax = axes_or_new(ax, (7.0, 2.8))
     for variable, colour in (("E", ORANGE), ("I", BLUE)):
         ax.plot(run["sample_time"], chosen[variable], color=colour, linewidth=0.9, label=variable)
     ax.set(xlabel="time (s)", ylabel=f"voltage at {name}", xlim=run["sample_time"].values[[0, -1]])
     ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-    ax.set_title(wrap_title(caption(run), ax), fontsize="medium")
+    ax.set_title(wrap_title(caption(run, member), ax), fontsize="medium")
     return ax
 
 

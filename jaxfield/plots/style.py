@@ -149,8 +149,11 @@ def format_setting(name: Any, value: Any) -> str:
     return {"variable": value, "inhibition": escape_math(value)}.get(name, escape_math(f"{name} {value}"))
 
 
-def caption(result: xr.Dataset) -> str:
-    """Describe a result in two lines: its scheme and inhibition, and then its fixed parameters."""
+def caption(result: xr.Dataset, member: int | None = None) -> str:
+    """Describe a result in two lines: its scheme and inhibition, and then its fixed parameters.
+
+    The second line ends with `member`, for a figure of one member. A replay always names its member.
+    """
     names = ("field", *parameter_names(result))
     fixed = {name: result[name].item() for name in names if name in result.coords and not result[name].ndim}
     manifest = Manifest.of(result)
@@ -171,8 +174,13 @@ def caption(result: xr.Dataset) -> str:
         del fixed["start_amplitude"]
     if inhibition == "none":
         fixed.pop("delta", None)
-    details = ", ".join(format_setting(name, value) for name, value in fixed.items())
-    return f"{escape_math(', '.join(heading))}\n{details}".strip()
+    details = [format_setting(name, value) for name, value in fixed.items()]
+    if manifest.matched is not None and np.size(result.coords.get("member", ())) == 1:
+        doubt = "" if manifest.matched else " (not matched)"
+        details.append(f"replay of member {result['member'].item()}{doubt}")
+    elif member is not None:
+        details.append(f"member {member}")
+    return f"{escape_math(', '.join(heading))}\n{', '.join(details)}".strip()
 
 
 def outcome_caption(result: xr.Dataset) -> str:

@@ -1,16 +1,19 @@
-"""A run over time: one member's sites, a torus as an image or a film, or the whole ensemble's spread."""
+"""A run over time: one member's sites, as an image or a film, or the whole ensemble's spread."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.animation import FuncAnimation
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.collections import PatchCollection
 from matplotlib.colorbar import Colorbar
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+from matplotlib.patches import Wedge
 
 from jaxfield.errors import InputError
 from jaxfield.plots.style import (
@@ -27,7 +30,7 @@ from jaxfield.plots.style import (
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind
 from jaxfield.results.labels import fields_of, has_a_network, site_labels
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.validation import choice, number, short_repr
 
 _WIDE_SIZE = (7.0, 2.8)
@@ -40,7 +43,7 @@ _SHORT_LABELS = {
     "inhibition_spent": "mean δ·g (1/s)",
 }
 _SHEET_SIZE = (5.2, 4.6)
-_SHEET_LABELS = {"phase": "phase θ (rad)", "amplitude": "amplitude Z"}
+_SITE_LABELS = {"phase": "phase θ (rad)", "amplitude": "amplitude Z"}
 _RECORDS_PER_CYCLE = 8
 
 
@@ -56,7 +59,7 @@ def phase(
         The axes.
 
     Example:
-        run = jf.simulate("A", jf.saturation, delta=140, threshold=5, members=8, trajectories=1)
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
         jf.plots.phase(run)
     """
     values, label = _select_phases(run, member, rotating)
@@ -72,7 +75,7 @@ def amplitude(run: xr.Dataset, member: int | None = None, *, ax: Axes | None = N
         The axes.
 
     Example:
-        run = jf.simulate("A", jf.saturation, delta=140, threshold=5, members=8, trajectories=1)
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
         jf.plots.amplitude(run)
     """
     values = _select_trajectory(run, "amplitude", member)
@@ -91,7 +94,7 @@ def entropy(run: xr.Dataset, member: int | None = None, *, ax: Axes | None = Non
         The axes.
 
     Example:
-        run = jf.simulate("A", jf.saturation, delta=140, threshold=5, members=8, trajectories=1)
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
         jf.plots.entropy(run)
     """
     return _draw_member_measure(run, "entropy", member, ax)
@@ -106,7 +109,7 @@ def _draw_member_measure(run: xr.Dataset, variable: str, member: int | None, ax:
     member = choose_member(run, member)
     ax = axes_or_new(ax, _WIDE_SIZE)
     ax.plot(run["time"], run[variable].sel(member=member), color=BLUE, linewidth=1)
-    return _label_time_course(ax, run, variable)
+    return _label_time_course(ax, run, variable, member)
 
 
 def bands(run: xr.Dataset, variable: str = "entropy", *, ax: Axes | None = None) -> Axes:
@@ -119,7 +122,7 @@ def bands(run: xr.Dataset, variable: str = "entropy", *, ax: Axes | None = None)
         The axes.
 
     Example:
-        run = jf.simulate("A", jf.saturation, delta=140, threshold=5, members=8, trajectories=1)
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
         jf.plots.bands(run, "order")
     """
     check_kind(run, "run")
@@ -151,7 +154,7 @@ def run(run: xr.Dataset, member: int | None = None) -> Figure:
         The figure.
 
     Example:
-        run = jf.simulate("A", jf.saturation, delta=140, threshold=5, members=8, trajectories=1)
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
         jf.plots.run(run)
     """
     check_kind(run, "run")
@@ -161,7 +164,7 @@ def run(run: xr.Dataset, member: int | None = None) -> Figure:
         snapshot(run, "phase", member=member, ax=named["p"]).set_title("")
         snapshot(run, "amplitude", member=member, ax=named["a"]).set_title("")
         entropy(run, member, ax=named["e"]).set_title("")
-        figure.suptitle(caption(run), fontsize="medium")
+        figure.suptitle(caption(run, choose_member(run, member)), fontsize="medium")
         return figure
     figure = new_figure((7, 6.6))
     panels = figure.subplots(3, sharex=True)
@@ -189,11 +192,11 @@ def _draw_sites_over_time(
     )
     ax.set(xlabel=axis_label(run["time"]), ylabel="site", xlim=run["time"].values[[0, -1]])
     set_site_ticks(ax.yaxis, site_labels(run), run["site"].values.tolist())
-    ax.set_title(caption(run), fontsize="medium")
+    ax.set_title(caption(run, _member_of(run, values)), fontsize="medium")
     return ax.figure.colorbar(mesh, ax=ax, label=label, aspect=12, pad=0.02)
 
 
-def _label_time_course(ax: Axes, run: xr.Dataset, variable: str) -> Axes:
+def _label_time_course(ax: Axes, run: xr.Dataset, variable: str, member: int | None = None) -> Axes:
     """Give the axes of a measure over time their labels, limits, caption and legend."""
     warn_of_site_order(run, variable)
     if variable == "entropy":
@@ -206,7 +209,7 @@ def _label_time_course(ax: Axes, run: xr.Dataset, variable: str) -> Axes:
         ylabel=_SHORT_LABELS.get(variable, variable),
         xlim=run["time"].values[[0, -1]],
     )
-    ax.set_title(caption(run), fontsize="medium")
+    ax.set_title(caption(run, member), fontsize="medium")
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small")
     return ax
@@ -226,73 +229,107 @@ def snapshot(
         The axes.
 
     Example:
-        sheet = jf.Field.torus("B", shape=32)
-        run = jf.simulate(sheet, jf.saturation, delta=200, threshold=50, members=1, trajectories=1)
-        jf.plots.snapshot(run, "amplitude", time=0.1)
+        sheet = jf.Field.torus("B", shape=24)
+        run = jf.simulate(sheet, jf.static, bound=-5, members=1, duration=0.1, trajectories=1)
+        jf.plots.snapshot(run, "amplitude", time=0.05)
     """
-    variable = _check_sheet(run, variable)
+    check_kind(run, "run")
+    if "row" not in run.coords:
+        raise InputError("This figure needs the run of a torus. Use plots.phase for any other field.")
+    variable = choice("variable", variable, _SITE_LABELS)
     if time is not None:
         values = _select_trajectory(run, variable, member).sel(time=number("time", time), method="nearest")
+        member = _member_of(run, values)
     else:
-        values = (
-            run[f"final_{variable}"]
-            .sel(member=choose_member(run, member))
-            .assign_coords(time=run["time"][-1])
-        )
+        member = choose_member(run, member)
+        values = run[f"final_{variable}"].sel(member=member).assign_coords(time=run["time"][-1])
     ax = axes_or_new(ax, _SHEET_SIZE)
-    _show_sheet(_blank_sheet(ax, run, variable, _SHEET_LABELS[variable], float(values.max())), run, values)
+    image = _blank_sheet(ax, run, variable, _SITE_LABELS[variable], float(values.max()))
+    _show_sites(image, run, values, member)
     return ax
 
 
 def animation(run: xr.Dataset, variable: str = "phase", *, member: int | None = None) -> FuncAnimation:
-    """A sheet's trajectory with a frame for each record. Keep it with `.save("sheet.gif")`.
+    """A film of one member's "phase" or "amplitude" on a ring or a torus, with a frame for each record.
+
+    The run must have kept the member's trajectory. Write the film to a file with its `save` method.
 
     Returns:
         Matplotlib's animation.
 
     Example:
-        sheet = jf.Field.torus("B", shape=32)
-        run = jf.simulate(sheet, jf.saturation, delta=200, threshold=50, members=1, trajectories=1)
-        jf.plots.animation(run.isel(time=slice(10))).save("sheet.gif", writer="pillow")
+        run = jf.simulate("A", jf.binary, delta=140, threshold=2, duration=0.2, trajectories=1)
+        jf.plots.animation(run.isel(time=slice(0, None, 25))).save("ring.gif", writer="pillow")
     """
-    variable = _check_sheet(run, variable)
+    check_kind(run, "run")
+    if has_a_network(run):
+        raise InputError(
+            "An animation needs a ring or a torus, since a network's sites have no positions. "
+            "Use plots.phase or plots.amplitude."
+        )
+    variable = choice("variable", variable, _SITE_LABELS)
     if variable == "phase":
         values, label = _select_phases(run, member, None)
     else:
-        values, label = _select_trajectory(run, variable, member), _SHEET_LABELS[variable]
+        values, label = _select_trajectory(run, variable, member), _SITE_LABELS[variable]
+    draw_blank = _blank_sheet if "row" in run.coords else _blank_ring
     ax = axes_or_new(None, _SHEET_SIZE)
-    image = _blank_sheet(ax, run, variable, label, float(values.max()))
+    image = draw_blank(ax, run, variable, label, float(values.max()))
     figure: Any = ax.figure
+    member = _member_of(run, values)
     return FuncAnimation(
-        figure, lambda frame: _show_sheet(image, run, values[frame]), len(values), interval=80
+        figure, lambda frame: _show_sites(image, run, values[frame], member), len(values), interval=80
     )
 
 
-def _check_sheet(run: xr.Dataset, variable: str) -> str:
-    """Return `variable` as "phase" or "amplitude", and refuse a run that isn't of a torus."""
-    check_kind(run, "run")
-    if "row" not in run.coords:
-        raise InputError("This figure needs the run of a torus. Use plots.phase for any other field.")
-    return choice("variable", variable, _SHEET_LABELS)
-
-
-def _blank_sheet(ax: Axes, run: xr.Dataset, variable: str, label: str, largest: float) -> AxesImage:
+def _blank_sheet(ax: Axes, run: xr.Dataset, variable: str, label: str, largest: float) -> Artist:
     """Add an empty image of the torus, with a colour bar. Amplitudes are scaled up to `largest`."""
     blank = np.zeros((int(run["row"].max()) + 1, int(run["column"].max()) + 1))
-    colours, top = ("twilight", math.tau) if variable == "phase" else ("magma", largest)
-    image = ax.imshow(blank, colours, vmin=0, vmax=top, origin="lower", interpolation="nearest")
+    image = ax.imshow(blank, origin="lower", interpolation="nearest")
     ax.set(xlabel="column", ylabel="row")
-    bar = ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
+    return _with_colour_bar(image, variable, label, largest)
+
+
+def _blank_ring(ax: Axes, run: xr.Dataset, variable: str, label: str, largest: float) -> Artist:
+    """Like `_blank_sheet`, but add a ring with a segment for each site, clockwise from the top."""
+    sites = fields_of(run)[0].sites
+    degrees = 360 / sites
+    segments = [
+        Wedge((0, 0), 1, 90 - (site + 0.5) * degrees, 90 - (site - 0.5) * degrees, width=0.35)
+        for site in run["site"].values
+    ]
+    ring = PatchCollection(segments, array=np.zeros(len(segments)), edgecolors="face", linewidths=0.3)
+    ax.add_collection(ring)
+    for site in {quarter * sites // 4 for quarter in range(4)}:
+        angle = math.tau * site / sites
+        ax.text(0.42 * math.sin(angle), 0.54 * math.cos(angle), f"site {site}", ha="center", va="center")
+    ax.set(xlim=(-1.02, 1.02), ylim=(-1.02, 1.02), aspect="equal")
+    ax.set_axis_off()
+    return _with_colour_bar(ring, variable, label, largest)
+
+
+def _with_colour_bar(image: Any, variable: str, label: str, largest: float) -> Artist:
+    """Give an image the colours of phases, or of amplitudes up to `largest`, and a bar called `label`."""
+    colours, top = ("twilight", math.tau) if variable == "phase" else ("magma", largest)
+    image.set(cmap=colours, clim=(0, top))
+    bar = image.figure.colorbar(image, ax=image.axes, label=label, shrink=0.8)
     if variable == "phase":
         set_phase_ticks(bar)
     return image
 
 
-def _show_sheet(image: Any, run: xr.Dataset, values: xr.DataArray) -> list[AxesImage]:
+def _show_sites(image: Any, run: xr.Dataset, values: xr.DataArray, member: int | None) -> list[Artist]:
     """Fill the image with `values` (site,) and title it with their time. An animation needs the list."""
-    image.set_data(values.values.reshape(image.get_array().shape))
-    image.axes.set_title(f"{caption(run)}\nt = {float(values['time']):.4f} s", fontsize="medium")
+    image.set_array(values.values.reshape(image.get_array().shape))
+    # The member goes on the line of the time, since a square image has no room for a long line.
+    title = re.sub(r", (?=(replay of )?member \d)", "\n", caption(run, member))
+    image.axes.set_title(f"{title}, t = {float(values['time']):.4f} s", fontsize="medium")
     return [image]
+
+
+def _member_of(run: xr.Dataset, values: xr.DataArray) -> int | None:
+    """Return the number of the member whose trajectory `values` is. A rare event's have no such number."""
+    return int(values["trajectory"]) if kind_of(run) == "run" else None
 
 
 def choose_member(run: xr.Dataset, member: int | None) -> int:
@@ -318,7 +355,7 @@ def _select_trajectory(run: xr.Dataset, name: str, member: int | None) -> xr.Dat
     if name not in run or member not in run["trajectory"]:
         raise InputError(
             f"The run kept no trajectory for member {short_repr(member)}. "
-            "Give trajectories above that number."
+            "Run it with trajectories=N, which keeps members 0 to N − 1, or replay that member."
         )
     return run[name].sel(trajectory=member).transpose("time", "site")
 

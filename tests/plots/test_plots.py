@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 from PIL import Image
+from scipy import stats
 
 import jaxfield as jf
 from tests.compatibility.release_0_1 import STORED
@@ -67,6 +68,45 @@ def test_a_sheets_snapshot_and_film(tmp_path):
     jf.plots.animation(run).save(tmp_path / "sheet.gif", writer="pillow")
     with Image.open(tmp_path / "sheet.gif") as film:
         assert film.n_frames == 4
+
+
+def test_a_rings_film_shows_each_site_of_its_member(run, tmp_path):
+    film = jf.plots.animation(run.isel(time=[0, 40]), "amplitude", member=1)
+    film.save(tmp_path / "ring.gif", writer="pillow")
+    with Image.open(tmp_path / "ring.gif") as saved:
+        assert saved.n_frames == 2
+    ax = plt.gcf().axes[0]
+    assert_array_equal(ax.collections[0].get_array(), run["amplitude"][1, 40])
+    assert ax.collections[0].get_paths()[25].contains_point((0.8, 0))
+    assert "member 1" in " ".join(ax.get_title().split())
+
+
+def test_a_figure_of_one_member_names_it(run):
+    assert jf.plots.run(run, member=1).axes[0].get_title().endswith(", member 1")
+    assert "member" not in jf.plots.bands(run).get_title()
+    again = jf.replay(run, member=5)
+    for ax in (jf.plots.run(again).axes[0], jf.plots.entropy(again), jf.plots.bands(again)):
+        assert ax.get_title().endswith("replay of member 5")
+
+
+def test_wavenumbers_are_drawn_as_shares_and_never_as_their_mean():
+    grid = jf.sweep(**SWEEP)
+    assert np.isin(grid["final_wavenumber"], range(51)).all()
+    # Three members in eight have 2 cycles and the others 4, except in one cell, where all have 4.
+    grid["final_wavenumber"][:] = np.where(np.arange(8) < 3, 2, 4)
+    grid["final_wavenumber"][1, 1] = 4
+    ax = jf.plots.probability(grid.isel(delta=1), "final_wavenumber")
+    drawn = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
+    assert drawn == {"wavenumber 2": [3 / 8, 0], "wavenumber 4": [5 / 8, 1]}
+    exact = stats.binomtest(3, 8).proportion_ci()
+    assert_allclose(ax.collections[0].get_paths()[0].vertices[:2, 1], [exact.high, exact.low])
+
+    ax = jf.plots.probability(grid, "final_wavenumber")
+    bars, key = ax.collections[0], [label.get_text() for label in ax.figure.axes[1].get_yticklabels()]
+    widths = np.array([path.get_extents().width for path in bars.get_paths()])
+    assert [key[index] for index in bars.get_array()] == list("2224444")
+    assert_allclose(widths / widths.max(), [3 / 8] * 3 + [5 / 8] * 3 + [1])
+    assert bars.get_paths()[-1].contains_point((140, 5))
 
 
 def test_the_wrong_result_is_refused(run, grid):
