@@ -8,10 +8,9 @@ import tomllib
 
 import pytest
 import typer.main
-from typer.testing import CliRunner
 
 import jaxfield as jf
-from experiments.manual import blocks, commands
+from experiments.manual import blocks, commands, run_examples
 from jaxfield.cli.commands import app
 from tests.helpers import ROOT, python
 
@@ -30,12 +29,7 @@ NAMES = [
 )
 def test_a_pages_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    (tmp_path / "study.toml").write_text("".join(blocks(page, "toml")), "utf-8")
-    exec("\n".join(blocks(page, "python")), {"__name__": __name__})
-    # `check` has a test of its own.
-    for arguments in (each for each in commands(page) if each != ["check"]):
-        result = CliRunner().invoke(app, arguments)
-        assert result.exit_code == 0, (arguments, result.output, result.exception)
+    run_examples(page)
     for name in re.findall(r'savefig\("(.*?)"', page.read_text("utf-8")):
         assert (tmp_path / name).stat().st_size
 
