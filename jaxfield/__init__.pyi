@@ -26,6 +26,7 @@ from .measures.order import spatial_order as spatial_order
 from .model.field import Field as Field
 from .model.gates import StatefulGate as StatefulGate
 from .model.gates import binary as binary
+from .model.gates import cubic as cubic
 from .model.gates import homeostatic as homeostatic
 from .model.gates import no_inhibition as no_inhibition
 from .model.gates import saturation as saturation

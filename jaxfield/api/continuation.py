@@ -221,7 +221,7 @@ def _continued_step(problem: Problem, earlier: Manifest, earlier_field: Field) -
         return earlier.config.dt
     step, duration = earlier.own_step, config.duration
     if config.dt is None and earlier_gate is GateKind.CONSTANT and gate is GateKind.HISTORY:
-        return min(step, problem.stepping.longest_step(gate))
+        return min(step, problem.stepping.longest_step(problem.grid.fields[0], gate))
     count = max(1, round(duration / step))
     if math.isclose(count * step, duration, rel_tol=1e-9):
         return duration / count

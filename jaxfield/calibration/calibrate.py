@@ -248,7 +248,9 @@ def _settings_to_match(problem: Problem, parameters: Parameters, aims: Aims) -> 
     fitted = {name: name in parameters.positive for name in parameters.start}
     numbers = {name: values[0] for name, values in problem.grid.values.items()}
     manifest = Manifest.from_problem(problem)
-    config = replace(manifest.config, dt=problem.stepping.nominal_step(problem.gates[0].kind))
+    config = replace(
+        manifest.config, dt=problem.stepping.nominal_step(problem.grid.fields, problem.gates[0].kind)
+    )
     settings = replace(manifest, config=config).to_attrs() | aims.to_stored()
     if not aims.stays_under_ceiling:
         del settings["ceiling"]

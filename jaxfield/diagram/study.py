@@ -67,7 +67,7 @@ def _ladder(name: str, problem: Problem) -> NDArray:
     """The values of "delta", "bound" or "threshold" to survey."""
     field, gate, rates = problem.grid.variants[0], problem.gates[0], problem.grid.growth_rates
     method = problem.stepping.method_for(gate.kind)
-    largest = (method.accurate_rate_times_step or np.inf) / problem.stepping.longest_step(gate.kind)
+    largest = (method.accurate_rate_times_step or np.inf) / problem.stepping.longest_step(field, gate.kind)
     deltas = delta_ladder(float(rates.max()), largest)
     if name == "threshold":
         # An uncoupled site under a typical inhibition has this amplitude from its noise.

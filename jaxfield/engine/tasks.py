@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from jaxfield.measures.built_in import Measure
 from jaxfield.model.field import Field
+from jaxfield.model.gates import is_at_most_one
 from jaxfield.problem.config import Config
 from jaxfield.problem.inhibition import Inhibition
 from jaxfield.problem.problem import Problem
@@ -157,11 +158,12 @@ class BatchTask:
 
     @property
     def monitors_gate(self) -> bool:
-        """Whether to track how well the step follows the gate. A user's may be steep, or pass 1."""
+        """Whether to track how well the step follows the gate. `cubic` passes 1, and a user's may too."""
         can_be_judged = (
             self.stepping.rules.monitors_gates and self.method.accurate_rate_times_step is not None
         )
-        return can_be_judged and self.inhibition.built_in_name is None
+        is_known = self.inhibition.built_in_name is not None and is_at_most_one(self.inhibition.function)
+        return can_be_judged and not is_known
 
     def build_scheme(self, field: Field) -> Scheme:
         """The pure scheme that steps one member of this field."""

@@ -1,5 +1,6 @@
 """The name, description and units of everything that a result can hold."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxfield.measures.built_in import BUILT_IN
@@ -13,11 +14,28 @@ class Quantity(NamedTuple):
     units: str = "1"
 
 
+_DIMS_AND_VOLTAGES = ("other_site", "hertz", "sample_time", "E", "I")
+_SIGNALS_OF_RELEASE_0_2 = ("power", "phase_locking", "amplitude_correlation")
 PROBABILITIES = {
     "p_pattern": "P(pattern)",
     "p_bounded": "P(bounded)",
     "p_bounded_pattern": "P(bounded pattern)",
 }
+
+
+def names_of_signals(signals: Collection[str]) -> list[str]:
+    """The names that these signals take in a result, which are then closed to the user's own.
+
+    The signals of release 0.2 take their names together. A later one takes its own only when it is asked
+    for, since released programs may use those names beside the earlier signals.
+    """
+    if not signals:
+        return []
+    names = list(_DIMS_AND_VOLTAGES)
+    for signal in SIGNALS.values():
+        if signal.name in signals or signal.name in _SIGNALS_OF_RELEASE_0_2:
+            names += [signal.name, *(summary.name for summary in signal.summaries)]
+    return list(dict.fromkeys(names))
 
 
 def with_interval(name: str, description: str, units: str = "1") -> dict[str, Quantity]:
@@ -86,7 +104,7 @@ for _name, _title in PROBABILITIES.items():
     QUANTITIES |= with_interval(_name, _title)
 
 # A run has these only when it is asked for signals, so a measure may otherwise take their names.
-OF_SIGNALS = ("other_site", "hertz", "sample_time", "E", "I", *SIGNALS)
+OF_SIGNALS = (*_DIMS_AND_VOLTAGES, *SIGNALS)
 # A member's time is NaN if the thing never happened.
 TIMES = ("escape_time", "formed_at", "lost_at")
 # A gate's parameter can't have one of these names. Released gates may use any other, so never add to it.

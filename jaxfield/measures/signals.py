@@ -28,7 +28,10 @@ TRUSTED_SHARE = 0.9
 _LONGEST_STRETCH_SECONDS = 1.0
 # The spectrum of a known rhythm goes up to a multiple of this many Hz, so similar fields share a program.
 _BAND = 250
-# An amplitude that varies by fewer roundings than this is constant.
+# A field that has its own time scale is sampled this often in a cycle, if the step allows, in stretches of at
+# most this many cycles. The samples are dense because strongly damped modes have broad spectra.
+_SAMPLES_PER_OWN_CYCLE, _CYCLES_PER_STRETCH = 32, 64
+# A value that varies by fewer roundings than this is constant.
 _ROUNDINGS = 16
 
 # The running sums of a batch: for each signal, its arrays by name, as (cell, member, …).
@@ -75,21 +78,25 @@ class Sampling:
     peaks_double_zero_hertz: bool = False
 
     @classmethod
-    def of(cls, steps: int, dt: float, hertz: float | None) -> "Sampling":
+    def of(cls, steps: int, dt: float, hertz: float | None, cycle: float | None = None) -> "Sampling":
         """Plan the samples of a run whose rhythm is known to be no faster than `hertz`.
 
         With None the rhythm may be anything, so every step is sampled and the spectrum goes up to half of
         that rate. Whether the steps are short enough, and many enough, is checked in `problem.aliasing`.
+
+        `cycle` is the period, in seconds, of a field that has its own time scale. Without it, the limits are
+        those that suit the paper's pair: a millisecond between samples, and a second for a stretch.
         """
         stride = 1
         if hertz is not None:
-            longest = min(LONGEST_INTERVAL, 1 / (SAMPLES_PER_CYCLE * hertz))
+            longest = interval_for(hertz) if cycle else min(LONGEST_INTERVAL, 1 / (SAMPLES_PER_CYCLE * hertz))
             stride = max(1, math.floor(longest / dt + 1e-9))
         interval, late = stride * dt, steps // stride // 2
-        stretches = max(1, math.ceil(late * interval / _LONGEST_STRETCH_SECONDS - 1e-9))
+        longest_stretch = _CYCLES_PER_STRETCH * cycle if cycle else _LONGEST_STRETCH_SECONDS
+        stretches = max(1, math.ceil(late * interval / longest_stretch - 1e-9))
         length = late // stretches
         frequencies = length // 2
-        if hertz is not None:
+        if hertz is not None and not cycle:
             frequencies = min(frequencies, math.ceil(band_for(hertz) * length * interval))
         return cls(steps, stride, interval, stretches, length, frequencies)
 
@@ -126,6 +133,11 @@ class Sampling:
         )
 
 
+def interval_for(hertz: float) -> float:
+    """Return the longest time between samples, in seconds, in a field that has its own time scale."""
+    return 1 / (_SAMPLES_PER_OWN_CYCLE * hertz)
+
+
 def band_for(hertz: float) -> int:
     """Return the frequency up to which the spectrum of a rhythm of `hertz` is kept."""
     return _BAND * math.ceil(3 * hertz / _BAND)
@@ -149,20 +161,20 @@ class SignalSummary(NamedTuple):
 
 @dataclass(frozen=True)
 class Signal:
-    """A matrix for each member, which is computed from running sums over its samples.
+    """A matrix or a number for each member, which is computed from running sums over its samples.
 
     Attributes:
-        within: The names of the matrix's two axes.
+        within: The names of the matrix's two axes, or none for a number.
         sum_shapes: Given the number of sites and the sampling, returns the shape of each sum by name.
         add: `add(sums, w, voltage, window)` returns one member's sums with more samples added, on the
             device. `w` is u + iv and `voltage` is E, both as (sample, site).
-        result: Returns the matrices from a whole batch's sums, on the host.
+        result: Returns the signal from a whole batch's sums, on the host.
     """
 
     name: str
     description: str
     units: str
-    within: tuple[str, str]
+    within: tuple[str, ...]
     sum_shapes: Callable[[int, Sampling], dict[str, SumShape]]
     add: Callable[[dict[str, Array], Array, Array, Window], dict[str, Array]]
     result: Callable[[dict[str, NDArray], Sampling], NDArray]
@@ -198,17 +210,22 @@ def _add_locking(sums: dict[str, Array], w: Array, voltage: Array, window: Windo
     return {"pairs": sums["pairs"] + _product(unit.T, unit.conj())}
 
 
-def _add_correlation(sums: dict[str, Array], w: Array, voltage: Array, window: Window) -> dict[str, Array]:
-    """Update the amplitudes' means and the sums of their centred products, by Chan's method.
+def _moment_shapes(series: int) -> dict[str, SumShape]:
+    """Return the shapes of the sums that `_add_moments` keeps for so many series."""
+    return {"count": SumShape(()), "mean": SumShape((series,)), "pairs": SumShape((series, series))}
 
-    Plain sums of squares would cancel where a gate holds the amplitude.
+
+def _add_moments(sums: dict[str, Array], values: Array, window: Window) -> dict[str, Array]:
+    """Update the means of `values`, as (sample, series), and the sums of their centred products.
+
+    This is Chan's method. Plain sums of squares would cancel where a gate holds the amplitude.
     """
-    counts, earlier, amplitude = window.counts[:, None], sums["count"], jnp.abs(w)
+    counts, earlier = window.counts[:, None], sums["count"]
     added = counts.sum()
     # Measured from one of the samples, a constant is exactly 0.
-    origin = amplitude[jnp.argmax(window.counts)]
-    mean = origin + (counts * (amplitude - origin)).sum(0) / jnp.maximum(added, 1)
-    centred, shift = counts * (amplitude - mean), mean - sums["mean"]
+    origin = values[jnp.argmax(window.counts)]
+    mean = origin + (counts * (values - origin)).sum(0) / jnp.maximum(added, 1)
+    centred, shift = counts * (values - mean), mean - sums["mean"]
     share = added / jnp.maximum(earlier + added, 1)
     return {
         "count": earlier + added,
@@ -218,11 +235,18 @@ def _add_correlation(sums: dict[str, Array], w: Array, voltage: Array, window: W
 
 
 def _correlation(sums: dict[str, NDArray], sampling: Sampling) -> NDArray:
-    """Return Pearson's correlation for each two sites, or NaN where an amplitude is constant."""
+    """Return Pearson's correlation for each two sites, or NaN where a site's series is constant."""
     spread = np.sqrt(np.diagonal(sums["pairs"], axis1=-2, axis2=-1))
-    rounding = _ROUNDINGS * np.finfo(spread.dtype).eps * sums["mean"] * np.sqrt(sums["count"])[..., None]
+    size = np.abs(sums["mean"]) * np.sqrt(sums["count"])[..., None]
+    rounding = _ROUNDINGS * np.finfo(spread.dtype).eps * size
     spread = np.where(spread > rounding, spread, np.nan)
     return np.clip(sums["pairs"] / spread[..., None] / spread[..., None, :], -1, 1)
+
+
+def _add_synchrony(sums: dict[str, Array], w: Array, voltage: Array, window: Window) -> dict[str, Array]:
+    """Update the moments of the synchrony, which is Kuramoto's order parameter |mean of exp(iθ)|."""
+    size = jnp.abs(w)
+    return _add_moments(sums, jnp.abs((w / jnp.where(size > 0, size, 1)).mean(-1, keepdims=True)), window)
 
 
 def peak_offset(below: NDArray, at: NDArray, above: NDArray) -> NDArray:
@@ -305,12 +329,8 @@ SIGNALS = {
             "correlation of amplitudes",
             "1",
             ("site", "other_site"),
-            lambda sites, sampling: {
-                "count": SumShape(()),
-                "mean": SumShape((sites,)),
-                "pairs": SumShape((sites, sites)),
-            },
-            _add_correlation,
+            lambda sites, sampling: _moment_shapes(sites),
+            lambda sums, w, voltage, window: _add_moments(sums, jnp.abs(w), window),
             _correlation,
             (
                 SignalSummary(
@@ -320,6 +340,26 @@ SIGNALS = {
                     _mean_over_pairs,
                 ),
             ),
+        ),
+        Signal(
+            "correlation",
+            "correlation of E",
+            "1",
+            ("site", "other_site"),
+            lambda sites, sampling: _moment_shapes(sites),
+            lambda sums, w, voltage, window: _add_moments(sums, voltage, window),
+            _correlation,
+            (SignalSummary("mean_correlation", "mean correlation of two sites", "1", _mean_over_pairs),),
+        ),
+        Signal(
+            "metastability",
+            "metastability",
+            "1",
+            (),
+            lambda sites, sampling: _moment_shapes(1),
+            _add_synchrony,
+            lambda sums, sampling: np.sqrt(sums["pairs"][..., 0, 0] / sums["count"]),
+            (SignalSummary("metastability", "metastability", "1", lambda value, sampling: value),),
         ),
     )
 }
@@ -370,7 +410,8 @@ def signal_results(
     results = {}
     for name, each in sums.items():
         with np.errstate(all="ignore"):
-            values = np.where(escaped[..., None, None], np.nan, SIGNALS[name].result(each, sampling))
+            is_lost = escaped.reshape(escaped.shape + (1,) * len(SIGNALS[name].within))
+            values = np.where(is_lost, np.nan, SIGNALS[name].result(each, sampling))
             for summary in SIGNALS[name].summaries:
                 results[summary.name] = np.where(escaped, np.nan, summary.of(values, sampling))
         if keeps_signals:

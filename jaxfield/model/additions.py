@@ -12,7 +12,7 @@ from jaxfield.errors import (
     InputWarning,
     warn,
 )
-from jaxfield.model.coupling import Coupling, Lattice, Weights, whole_matrix
+from jaxfield.model.coupling import Coupling, Diffusive, Lattice, Weights, whole_matrix
 from jaxfield.readers.matrices import (
     MOST_NETWORK_SITES,
     label_text,
@@ -26,6 +26,8 @@ from jaxfield.validation import number, refuse_masked, short_repr
 ARRAYS = ("lengths", "labels")
 _OF_ANY_FIELD = ("detuning", "detuning_scale", "detuning_shift", "speed")
 OF_A_LATTICE = ("noise_width", "spacing")
+# The units of the parameters that may have a value for each site.
+_OF_EACH_SITE = {"detuning": "Hz", "frequency": "Hz", "bifurcation": "1/s"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,7 +61,7 @@ class Additions:
         The detuning is first replaced, then scaled and then shifted.
         """
         labels = _check_labels("labels", changes["labels"]) if "labels" in changes else self.labels
-        changes = {name: _align_with_sites(name, x, labels, coupling.shape) for name, x in changes.items()}
+        changes = {name: align_with_sites(name, x, labels, coupling.shape) for name, x in changes.items()}
         changes["labels"] = labels
         values = {name: check(name, changes[name]) for name, check in _CHECKS.items() if name in changes}
         if "detuning_scale" in changes:
@@ -71,7 +73,11 @@ class Additions:
             detuning = values.get("detuning", self.detuning)
             hertz = detuning.values if isinstance(detuning, Weights) else detuning
             shift = number("detuning_shift", changes["detuning_shift"])
-            values["detuning"] = _check_detuning("detuning", hertz + shift)
+            values["detuning"] = check_site_values("detuning", hertz + shift)
+        if values.get("lengths") and isinstance(coupling, Diffusive):
+            # The diagonal of such a coupling is a site's own present state.
+            lengths = values["lengths"].values
+            values["lengths"] = Weights(lengths - np.diag(np.diag(lengths)))
         new = replace(self, **values)
         new._check_fit(coupling)
         if values.get("lengths"):
@@ -146,18 +152,20 @@ class Additions:
         }
 
 
-def _align_with_sites(name: str, value: Any, labels: tuple[str, ...] | None, shape: tuple[int, ...]) -> Any:
+def align_with_sites(name: str, value: Any, labels: tuple[str, ...] | None, shape: tuple[int, ...]) -> Any:
     """One change's value in the order of the sites.
 
-    A DataFrame of lengths or a Series of detunings is sorted by its labels. A two-dimensional detuning must
-    have the torus's shape. Any other value is returned as it is.
+    A DataFrame of lengths, or a Series with a value for each site, is sorted by its labels. Such values in
+    two dimensions must have the torus's shape. Any other value is returned as it is.
     """
     if name == "lengths" and value is not None:
         return labelled_matrix(name, value, labels)[0]
+    if name not in _OF_EACH_SITE:
+        return value
     sides = tuple(side for side in getattr(value, "shape", ()) if side > 1)
-    if name == "detuning" and len(sides) > 1 and sides != shape:
-        raise InputError(f"detuning has the shape {sides}, and the field {shape}. Make them agree.")
-    if name == "detuning" and hasattr(value, "iloc"):
+    if len(sides) > 1 and sides != shape:
+        raise InputError(f"{name} has the shape {sides}, and the field {shape}. Make them agree.")
+    if hasattr(value, "iloc"):
         return value.iloc[order_by_label(name, list(value.index), labels)]
     return value
 
@@ -177,27 +185,28 @@ def _scale_detuning(detuning: float | Weights, factor: float) -> float | Weights
     """The detuning times a factor. Scaling none at all is refused, since it would do nothing."""
     if not detuning:
         raise InputError("detuning_scale is a factor on the detuning, and there is none. Give detuning too.")
-    return _check_detuning(
+    return check_site_values(
         "detuning", factor * (detuning.values if isinstance(detuning, Weights) else detuning)
     )
 
 
-def _check_detuning(name: str, value: Any) -> float | Weights:
-    """A user's detuning in Hz, as one finite number or a flat array of them."""
+def check_site_values(name: str, value: Any) -> float | Weights:
+    """A user's value for all the sites, as one finite number, or for each, as a flat array of them."""
     if isinstance(value, str) or not isinstance(value, Iterable) or getattr(value, "shape", None) == ():
         return number(name, value) + 0.0
     refuse_masked(name, value)
     try:
-        hertz = np.asarray(value, float).ravel()
+        values = np.asarray(value, float).ravel()
     except (TypeError, ValueError) as error:
         raise InputError(
             f"{name} must hold numbers, got {short_repr(value)}. Give one for each site."
         ) from error
-    if not hertz.size or not np.isfinite(hertz).all():
+    if not values.size or not np.isfinite(values).all():
         raise InputError(
-            f"{name} must hold finite numbers, got {short_repr(value)}. Give one for each site, in Hz."
+            f"{name} must hold finite numbers, got {short_repr(value)}. Give one for each site, in "
+            f"{_OF_EACH_SITE[name]}."
         )
-    return Weights(hertz)
+    return Weights(values)
 
 
 def _check_lengths(name: str, value: Any) -> Weights | None:
@@ -226,7 +235,7 @@ def _positive_or_none(name: str, value: Any) -> float | None:
 
 
 _CHECKS: dict[str, Any] = {
-    "detuning": _check_detuning,
+    "detuning": check_site_values,
     "noise_width": lambda name, value: number(name, value, at_least=0),
     "lengths": _check_lengths,
     "spacing": _positive_or_none,

@@ -15,7 +15,7 @@ import re
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 from numpy.typing import NDArray
@@ -198,6 +198,43 @@ class GivenMatrix(GivenWeights):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Diffusive:
+    """The coupling of a Hopf network, K Σ_j W_kj (w_j − w_k), which pulls each site towards its sources.
+
+    Attributes:
+        weights: W, whose diagonal is 0.
+        strength: K, in 1/s.
+        bifurcations: Each site's bifurcation parameter in 1/s, if they differ. The field's oscillator has
+            their mean, and the rest of each is on the diagonal of C.
+    """
+
+    kind: ClassVar[str] = "hopf"
+    weights: Weights
+    strength: float = 1.0
+    bifurcations: Weights | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "strength", number("strength", self.strength, at_least=0))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.weights.values.shape[:1]
+
+    @property
+    def parameters(self) -> dict[str, Parameter]:
+        return {"strength": self.strength}
+
+    def with_changes(self, changes: Mapping[str, Any]) -> Self:
+        return replace(self, **changes)
+
+    def matrix(self) -> NDArray[np.float64]:
+        """C = K (W − diag(row sums of W)) + diag(a_k − their mean). Its diagonal is never delayed."""
+        matrix = self.strength * self.weights.values
+        excess = self.bifurcations.values - self.bifurcations.values.mean() if self.bifurcations else 0.0
+        return matrix + np.diag(excess - matrix.sum(1))
+
+
+@dataclass(frozen=True, kw_only=True)
 class BalancedRandom:
     """A random network with exponentially distributed weights, each row of which sums to zero.
 
@@ -249,7 +286,29 @@ class BalancedRandom:
 
 
 Lattice = MexicanHat | GivenKernel
-Coupling = Lattice | GivenMatrix | BalancedRandom
+NetworkCoupling = GivenMatrix | Diffusive | BalancedRandom
+Coupling = Lattice | NetworkCoupling
+
+
+def coupling_to_plain(coupling: Coupling) -> dict[str, Any]:
+    """The coupling's values as JSON values, without its kind. Those that are unset or usual are left out."""
+    plain = dict(vars(coupling))
+    if "weights" not in plain:
+        return plain
+    extras = {} if plain["strength"] == 1 else {"strength": plain["strength"]}
+    if plain.get("bifurcations"):
+        extras["bifurcations"] = plain["bifurcations"].to_plain()
+    return plain["weights"].to_plain() | extras
+
+
+def coupling_from_plain(kind: str, plain: dict[str, Any]) -> Coupling:
+    """The coupling of this kind whose values `coupling_to_plain` gave."""
+    values = plain
+    if "values" in plain:
+        values = {"weights": Weights.from_plain(plain), "strength": plain.get("strength", 1.0)}
+    if "bifurcations" in plain:
+        values["bifurcations"] = Weights.from_plain(plain["bifurcations"])
+    return {each.kind: each for each in get_args(Coupling)}[kind](**values)
 
 
 def sheet_shape(shape: Any) -> tuple[int, ...]:

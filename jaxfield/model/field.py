@@ -9,7 +9,7 @@ import zlib
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from functools import cached_property
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,9 +21,12 @@ from jaxfield.model.coupling import (
     PAPER_SITES,
     BalancedRandom,
     Coupling,
+    Diffusive,
     GivenMatrix,
     Lattice,
     Weights,
+    coupling_from_plain,
+    coupling_to_plain,
     make_lattice,
     name_suffix,
     sheet_shape,
@@ -31,7 +34,8 @@ from jaxfield.model.coupling import (
     whole_matrix,
 )
 from jaxfield.model.delays import Connections
-from jaxfield.model.pair import EIPair, pair_with_changes
+from jaxfield.model.hopf import HopfOscillator, HopfParts, read_connectome
+from jaxfield.model.pair import EIPair, Oscillator, pair_with_changes
 from jaxfield.readers.matrices import labelled_matrix, normalize_weights
 from jaxfield.readers.networks import read_network
 from jaxfield.readers.reading import ReadOptions
@@ -44,7 +48,8 @@ _KEYWORDS_OF_FROM_MATRIX = ("normalize", "strength", "lengths", "speed", "labels
 
 @dataclass(frozen=True, repr=False)
 class Field:
-    """EI pairs, linearly coupled. Make one with `ring`, `torus`, `from_matrix`, `from_file` or `random`.
+    """Oscillators, linearly coupled. Make one with `ring`, `torus`, `from_matrix`, `from_file` or `random`,
+    whose sites are EI pairs, or with `hopf`.
 
     Everything here is computed in NumPy float64, whatever a run's precision: coupler F's growth rate
     is the difference of two numbers that agree to four digits.
@@ -55,7 +60,7 @@ class Field:
     """
 
     _coupling: Coupling
-    pair: EIPair
+    pair: Oscillator
     name: str
     _additions: Additions = Additions()  # noqa: RUF009 - it is frozen
 
@@ -235,6 +240,56 @@ class Field:
         return cls._assemble(network, "random" + name_suffix(vars(network), usual), pair, name)
 
     @classmethod
+    def hopf(
+        cls,
+        weights: Any,
+        *,
+        bifurcation: ArrayLike = HopfOscillator.bifurcation,
+        frequency: ArrayLike = HopfOscillator.frequency,
+        sigma: float = HopfOscillator.sigma,
+        strength: float = 1.0,
+        normalize: str | None = None,
+        lengths: Any = None,
+        speed: float | None = None,
+        labels: Iterable[object] | None = None,
+        name: str | None = None,
+        **reading: Any,
+    ) -> "Field":
+        r"""The Hopf whole-brain model on a connectome. Run it with the gate `cubic` and `delta=1`.
+
+        $$dw_k = \Big[(a_k - i\omega_k - \delta |w_k|^2)\, w_k + K \sum_j W_{kj} \big(w_j(t - d_{kj}) -
+        w_k(t)\big)\Big] dt + \sigma\,(dW_1 + i\,dW_2)$$
+
+        Time is in seconds. The defaults suit fMRI, and the default step follows the values that you give.
+
+        Args:
+            weights: W, as `from_matrix` takes it, or a file. W[k, j] is from j to k. The diagonal is ignored.
+            bifurcation: a, in 1/s and of either sign: one for all the sites, or one for each.
+            frequency: ω / 2π, in Hz: one for all the sites, or one for each.
+            sigma: σ, the noise on each of Re w and Im w, in 1/√s.
+            strength: K, the global coupling, in 1/s.
+            normalize: Divide the weights first, as in `from_matrix`. Streamline counts need this.
+            lengths: The connections' lengths in millimetres, as a matrix or a file. By default those in
+                the file of weights, if it has any.
+            speed: The speed of conduction, in m/s. With `lengths`, it gives the connections delays.
+            labels: A name for each site. By default the file's or the DataFrame's own.
+            name: What results and figures call the field.
+            **reading: `part`, `layout`, `symmetric` and `subject`, as in `from_file`.
+
+        Example:
+            counts = np.random.default_rng(0).poisson(300, (20, 20))
+            brain = jf.Field.hopf(counts, normalize="rows", bifurcation=-5, frequency=40, sigma=0.1)
+            run = jf.simulate(brain, jf.cubic, delta=1, strength=25, duration=2, signals="correlation")
+        """
+        found = read_connectome(weights, lengths, reading)
+        coupling = Diffusive(weights=Weights(normalize_weights(found.matrix, normalize)))
+        plain = cls(coupling, HopfOscillator(), f"hopf {found.name or coupling.weights.checksum[:6]}")
+        sites = {"bifurcation": bifurcation, "frequency": frequency, "sigma": sigma}
+        delays = {"lengths": found.lengths, "speed": speed}
+        labels = found.labels if labels is None else labels
+        return plain.replace(**sites, strength=strength, **delays, labels=labels, name=name, pair=None)
+
+    @classmethod
     def _assemble(
         cls, coupling: Coupling, default_name: str, pair: EIPair | None, name: str | None, **added: Any
     ) -> "Field":
@@ -261,21 +316,28 @@ class Field:
                 ring's or a torus's noise is smoothed; and `detuning`, the Hz by which every site's
                 frequency, or each one's, differs from the pair's. A `detuning` replaces the field's own.
                 To change that instead, give `detuning_scale`, a factor on it, or `detuning_shift`, Hz
-                that are added to it after any scaling.
+                that are added to it after any scaling. A `hopf` field has no pair and no `noise`. Its
+                `bifurcation` and `frequency` replace those of every site, and `bifurcation_shift` is added
+                to each site's bifurcation. Its detuning is each site's frequency less their mean.
 
         Example:
             jf.Field.ring("A").replace(d2=10, sigma_e=6, detuning=np.linspace(-2, 2, 100))
         """
         check_parameters(self, changes.keys() - set(ARRAYS))
-        of_coupling = {key: changes[key] for key in self._coupling.parameters if key in changes}
-        coupling = self._coupling.with_changes(of_coupling) if of_coupling else self._coupling
-        new_pair = pair_with_changes(self.pair if pair is None else _check_pair(pair), changes)
-        additions = self._additions.with_changes(changes, coupling)
+        coupling: Coupling
+        new_pair: Oscillator
+        if hopf := hopf_parts(self):
+            if pair is not None:
+                raise InputError("A Hopf network has no pair. Give its bifurcation, frequency or sigma.")
+            coupling, new_pair, additions = hopf.with_changes(changes)
+        else:
+            of_coupling = {key: changes[key] for key in self._coupling.parameters if key in changes}
+            coupling = self._coupling.with_changes(of_coupling) if of_coupling else self._coupling
+            new_pair = pair_with_changes(_check_pair(self.pair if pair is None else pair), changes)
+            additions = self._additions.with_changes(changes, coupling)
         if name is None:
-            before = self._coupling.parameters | asdict(self.pair) | self._additions.values_for_name
-            name = update_name(
-                self.name, before, coupling.parameters | asdict(new_pair) | additions.values_for_name
-            )
+            before = _values_for_name(self._coupling, self.pair, self._additions)
+            name = update_name(self.name, before, _values_for_name(coupling, new_pair, additions))
         return Field(coupling, new_pair, one_line("name", name), additions)
 
     def __repr__(self) -> str:
@@ -300,7 +362,10 @@ class Field:
 
     @property
     def matrix(self) -> NDArray[np.float64]:
-        """C, where C[k, j] is the coupling from site j to site k, in 1/s."""
+        """C, where C[k, j] is the coupling from site j to site k, in 1/s.
+
+        In a Hopf network it is K (W − diag(row sums)), plus each site's bifurcation less their mean.
+        """
         if self.sites > _MOST_SITES_IN_A_MATRIX:
             raise InputError(
                 f"The whole matrix is given for up to {_MOST_SITES_IN_A_MATRIX:,} sites, and this field has "
@@ -359,10 +424,7 @@ class Field:
 
     def to_json(self) -> str:
         """The whole field as text, as results record it. `Field.from_json` reads it back."""
-        values = dict(vars(self._coupling))
-        if "weights" in values:
-            scaled = {} if values["strength"] == 1 else {"strength": values["strength"]}
-            values = values["weights"].to_plain() | scaled
+        values = coupling_to_plain(self._coupling)
         plain = {"kind": self._coupling.kind, "name": self.name, **values, "pair": asdict(self.pair)}
         return json.dumps(plain | self._additions.to_plain(), ensure_ascii=False)
 
@@ -375,17 +437,15 @@ class Field:
         """
         try:
             plain = json.loads(text)
-            kind = {each.kind: each for each in get_args(Coupling)}[plain.pop("kind")]
-            pair, name = EIPair(**plain.pop("pair")), plain.pop("name")
+            kind, name = plain.pop("kind"), plain.pop("name")
+            pair = (HopfOscillator if kind == Diffusive.kind else EIPair)(**plain.pop("pair"))
             added = Additions.pop_from_plain(plain)
-            if "values" in plain:
-                plain = {"weights": Weights.from_plain(plain), "strength": plain.get("strength", 1.0)}
-            coupling = kind(**plain)
+            coupling = coupling_from_plain(kind, plain)
         except (ValueError, KeyError, TypeError, AttributeError, zlib.error) as error:
             raise InputError(
                 f"{short_repr(text)} is not a field. Give the text from Field.to_json."
             ) from error
-        return cls._assemble(coupling, name, pair, name, **added)
+        return cls(coupling, pair, one_line("name", name), Additions().with_changes(added, coupling))
 
 
 def _check_pair(pair: object) -> EIPair:
@@ -394,10 +454,25 @@ def _check_pair(pair: object) -> EIPair:
     return pair
 
 
+def _values_for_name(coupling: Coupling, pair: Oscillator, additions: Additions) -> dict[str, Any]:
+    """Every value that a field's name may show. An array is shown by the start of its checksum."""
+    values = coupling.parameters | asdict(pair) | additions.values_for_name
+    if isinstance(coupling, Diffusive) and coupling.bifurcations:
+        values["bifurcation"] = coupling.bifurcations.checksum[:6]
+    return values
+
+
+def hopf_parts(field: Field) -> HopfParts | None:
+    """The parts of a Hopf network, or None for a field of EI pairs."""
+    if isinstance(field._coupling, Diffusive) and isinstance(field.pair, HopfOscillator):
+        return HopfParts(field._coupling, field.pair, field._additions)
+    return None
+
+
 def parameters_of(field: Field) -> list[str]:
     """The names of the numbers that `replace` can change in this field, each of which can be an axis."""
-    coupling = field._coupling
-    return [*coupling.parameters, *asdict(field.pair), "noise", *Additions.parameters_for(coupling)]
+    coupling, relative = field._coupling, "bifurcation_shift" if hopf_parts(field) else "noise"
+    return [*coupling.parameters, *asdict(field.pair), relative, *Additions.parameters_for(coupling)]
 
 
 def check_parameters(field: Field, names: Iterable[str]) -> None:

@@ -101,6 +101,26 @@ def saturation(amplitude: Float[Array, "*site"], threshold: ArrayLike) -> Float[
     return 1 / (1 + jnp.maximum(0, threshold - amplitude))
 
 
+def cubic(amplitude: Float[Array, "*site"]) -> Float[Array, "*site"]:
+    r"""$g = Z^2$, which gives the cubic term $-\delta |w|^2 w$ of the Hopf model. The usual δ is 1.
+
+    It has no threshold and no upper limit, so any δ above 0 bounds the amplitude. Without noise, a site that
+    grows at the rate a settles at $Z = \sqrt{a / \delta}$.
+
+    Example:
+        jf.cubic(jnp.array([0.5, 2.0]))
+    """
+    return jnp.square(amplitude)
+
+
+def _solve_cubic(free: Array, half_loss: Array) -> Array:
+    """`BuiltInGate.solved` for `cubic`. The factor is applied twice, so it is the root of a whole step's.
+
+    That is known exactly: dZ/dt = −δZ³ takes Z to Z / √(1 + 2δΔt Z²).
+    """
+    return jax.lax.rsqrt(jnp.sqrt(1 + 4 * half_loss * free**2))
+
+
 def _solve_binary(free: Array, half_loss: Array, threshold: ArrayLike) -> Array:
     """`BuiltInGate.solved` for `binary`. A site above z* is brought down to it, if g = 1 is enough."""
     return jnp.where(
@@ -149,9 +169,10 @@ Example:
 
 @dataclass(frozen=True)
 class BuiltInGate:
-    """What a built-in gate declares about itself. Each keeps g within [0, 1].
+    """What a built-in gate declares about itself.
 
     Attributes:
+        is_at_most_one: Whether it keeps g within [0, 1], so that δ is the most that it can inhibit.
         level: g, if it ignores the amplitude and so leaves the model linear.
         positive: The parameters that must be above 0.
         solved: The implicit half step in closed form. `solved(Z, c, **parameters)` is the factor f by which
@@ -160,6 +181,7 @@ class BuiltInGate:
 
     name: str
     gate: Gate
+    is_at_most_one: bool = True
     level: float | None = None
     positive: tuple[str, ...] = ()
     solved: Callable[..., Array] | None = None
@@ -173,6 +195,7 @@ GATES = {
         BuiltInGate("binary", binary, solved=_solve_binary),
         BuiltInGate("saturation", saturation, solved=_solve_saturation),
         BuiltInGate("homeostatic", homeostatic, positive=("time_constant",)),
+        BuiltInGate("cubic", cubic, is_at_most_one=False, solved=_solve_cubic),
     )
 }
 
@@ -197,6 +220,11 @@ def declaration_of(gate: Gate) -> BuiltInGate | None:
     """
     is_same = operator.eq if isinstance(gate, StatefulGate) else operator.is_
     return next((each for each in GATES.values() if is_same(each.gate, gate)), None)
+
+
+def is_at_most_one(gate: Gate) -> bool:
+    """Whether g is known to stay within [0, 1]. Otherwise a run watches how far it goes."""
+    return bool((declared := find_built_in(gate)) and declared.is_at_most_one)
 
 
 def constant_level(gate: Gate) -> float | None:

@@ -13,6 +13,7 @@ from jaxfield.errors import (
     InputError,
     warn,
 )
+from jaxfield.model.hopf import HopfOscillator
 from jaxfield.validation import number
 
 _RECORDS_PER_CYCLE = 8
@@ -122,6 +123,15 @@ class EIPair:
             "over this time, or with signals='voltages'.",
             AccuracyWarning,
         )
+
+
+# What each site of a field is. Both kinds have `damping`, `frequency`, `basis` and `noise_matrix`.
+Oscillator = EIPair | HopfOscillator
+
+
+def input_gain(pair: Oscillator) -> float:
+    """The rate at which a stimulus of 1 changes u, in 1/s. On a pair, a stimulus is added to τ_E dE/dt."""
+    return -1 / (pair.angular_frequency * pair.tau_e) if isinstance(pair, EIPair) else 1.0
 
 
 def pair_with_changes(pair: EIPair, changes: Mapping[str, Any]) -> EIPair:

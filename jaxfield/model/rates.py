@@ -14,7 +14,7 @@ from jaxfield.errors import InputError
 from jaxfield.model.additions import Additions
 from jaxfield.model.coupling import Coupling, Lattice, circulant, distances, whole_matrix
 from jaxfield.model.delays import LONGEST_DELAY, MOST_SITES, Connections, fastest_roots
-from jaxfield.model.pair import EIPair
+from jaxfield.model.pair import Oscillator
 
 _MILLIMETRES_IN_A_METRE = 1000
 
@@ -24,7 +24,7 @@ def has_waves(coupling: Coupling, additions: Additions) -> bool:
     return isinstance(coupling, Lattice) and not additions.hertz.ndim
 
 
-def connections(coupling: Coupling, pair: EIPair, additions: Additions, *, by_waves: bool) -> Connections:
+def connections(coupling: Coupling, pair: Oscillator, additions: Additions, *, by_waves: bool) -> Connections:
     """The weights and delays of a field that has delays.
 
     A lattice's are kernels if `by_waves`, and otherwise whole matrices like a network's.
@@ -40,7 +40,7 @@ def connections(coupling: Coupling, pair: EIPair, additions: Additions, *, by_wa
     return Connections.from_coupling(weights, delays, pair.angular_frequency, is_lattice=by_waves)
 
 
-def check_delays(coupling: Coupling, pair: EIPair, additions: Additions) -> None:
+def check_delays(coupling: Coupling, pair: Oscillator, additions: Additions) -> None:
     """Refuse delays whose history would be too large."""
     by_waves, sites = has_waves(coupling, additions), math.prod(coupling.shape)
     if sites > (most := MOST_SITES["lattice" if by_waves else "network"]):
@@ -53,7 +53,7 @@ def check_delays(coupling: Coupling, pair: EIPair, additions: Additions) -> None
         )
 
 
-def spectrum(coupling: Coupling, pair: EIPair, additions: Additions) -> NDArray[Any]:
+def spectrum(coupling: Coupling, pair: Oscillator, additions: Additions) -> NDArray[Any]:
     """The growth rates of the modes without inhibition, read-only and laid out as `Field.spectrum` says."""
     values: NDArray[Any]
     if additions.speed:
@@ -71,7 +71,9 @@ def spectrum(coupling: Coupling, pair: EIPair, additions: Additions) -> NDArray[
 
 # A sweep's fields are made again when its result is loaded or drawn.
 @lru_cache(maxsize=1024)
-def _delayed_spectrum(coupling: Coupling, pair: EIPair, additions: Additions, delta: float) -> NDArray[Any]:
+def _delayed_spectrum(
+    coupling: Coupling, pair: Oscillator, additions: Additions, delta: float
+) -> NDArray[Any]:
     """The spectrum of a field with delays, with every site damped by `delta` more."""
     by_waves = has_waves(coupling, additions)
     decay = pair.damping + delta + 1j * math.tau * additions.hertz
@@ -80,7 +82,7 @@ def _delayed_spectrum(coupling: Coupling, pair: EIPair, additions: Additions, de
 
 
 @lru_cache(maxsize=1024)
-def delayed_delta(coupling: Coupling, pair: EIPair, additions: Additions, bound: float) -> float:
+def delayed_delta(coupling: Coupling, pair: Oscillator, additions: Additions, bound: float) -> float:
     """The δ that leaves this growth rate. With delays, δ lowers the rate by less than itself."""
     from scipy.optimize import brentq  # slow to import
 
@@ -93,7 +95,7 @@ def delayed_delta(coupling: Coupling, pair: EIPair, additions: Additions, bound:
     return brentq(excess, low, high, xtol=1e-7) if high else 0.0
 
 
-def norm(coupling: Coupling, pair: EIPair, additions: Additions) -> float:
+def norm(coupling: Coupling, pair: Oscillator, additions: Additions) -> float:
     """‖C‖, the largest singular value. With delays it is that of C ∘ exp(iωd), if that is larger."""
     if isinstance(coupling, Lattice):
         plain = float(np.abs(np.fft.rfftn(coupling.kernel()).real).max())

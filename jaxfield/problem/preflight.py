@@ -21,7 +21,7 @@ from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_
 from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
-from jaxfield.model.gates import find_built_in, rule_of
+from jaxfield.model.gates import find_built_in, is_at_most_one, rule_of
 from jaxfield.problem.aliasing import check_sampling
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
@@ -133,8 +133,8 @@ def _step_limit(problem: Problem, field: Field, gate: Inhibition) -> _StepLimit 
         "λ": abs(field.pair.damping),
         "2π·detuning": math.tau * np.abs(additions_of(field).hertz).max(),
     }
-    # A built-in gate reaches g = 1. A user's may stay far below that or pass it, so the run watches it.
-    if gate.level != 0 and (find_built_in(gate.function) or problem.rules.bounds_gates_by_delta):
+    # Most built-in gates reach g = 1. Any other may stay far below that or pass it, so the run watches it.
+    if gate.level != 0 and (is_at_most_one(gate.function) or problem.rules.bounds_gates_by_delta):
         rates["delta"] = _largest_delta(problem, field)
     name, rate = max(rates.items(), key=lambda item: item[1])
     dt = problem.config.duration / stepping.step_count(field, gate.kind)

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.measures.built_in import Measure, optional_names
-from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES
-from jaxfield.measures.signals import SIGNALS, VOLTAGES
+from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, names_of_signals
+from jaxfield.measures.signals import VOLTAGES
 from jaxfield.model.field import Field, additions_of, as_field, is_lattice
 from jaxfield.model.gates import no_inhibition
 from jaxfield.problem.call import RESERVED, Call, Execution
@@ -325,9 +325,7 @@ def _check_names(config: Config, measures: Iterable[Measure], event_set: EventSe
         added += [(name, f"The measure {measure.name!r}") for name in measure.names]
     for event in event_set.own_events:
         added += [(name, f"The event {event.name!r}") for name in event_variables(event.name)]
-    if config.signals:
-        summaries = [summary.name for signal in SIGNALS.values() for summary in signal.summaries]
-        added += [(name, "signals") for name in (*OF_SIGNALS, *summaries)]
+    added += [(name, "signals") for name in names_of_signals(config.signals)]
     check_no_clash(
         added,
         {*QUANTITIES.keys() - {*OF_SIGNALS, *optional_names()}, *CLOSED_TO_GATES, *RESERVED, *grid.values},

@@ -15,7 +15,7 @@ from jaxfield.errors import AccuracyWarning, InputError, warn
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth
 from jaxfield.model.gates import Gate, call_gate, initial_memory
-from jaxfield.model.pair import EIPair
+from jaxfield.model.pair import Oscillator
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
@@ -67,13 +67,15 @@ class _KeptImpulses:
         return self._bytes + size <= _MOST_BYTES_KEPT
 
     def add(
-        self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float, impulses: NDArray
+        self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float, impulses: NDArray
     ) -> None:
         """Keep the impulses of the steps that begin at `starts`, which are in order."""
         self._runs[self._key(values, pair, dt)] = starts, impulses
         self._bytes += starts.nbytes + impulses.nbytes
 
-    def get(self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float) -> NDArray | None:
+    def get(
+        self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float
+    ) -> NDArray | None:
         """The impulses of the steps that begin at `starts`, or None unless all of them are kept."""
         if not (run := self._runs.get(self._key(values, pair, dt))):
             return None
@@ -82,7 +84,7 @@ class _KeptImpulses:
         return impulses[rows] if np.array_equal(kept_starts[rows], starts) else None
 
     @staticmethod
-    def _key(values: Mapping[str, float], pair: EIPair, dt: float) -> object:
+    def _key(values: Mapping[str, float], pair: Oscillator, dt: float) -> object:
         return pair.angular_frequency, pair.tau_e, dt, frozenset(values.items())
 
 
@@ -128,7 +130,7 @@ class Stimulus:
         return cls(KnownFunction(function, identity_of(programs)), name, untraced.parameters, size == 1)
 
     def impulses(
-        self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float, dtype: str
+        self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float, dtype: str
     ) -> NDArray:
         """The impulses of these steps for a run in this precision, integrated only if they weren't kept."""
         kept = self.kept.get(values, pair, starts, dt)
@@ -136,7 +138,7 @@ class Stimulus:
             return kept
         return self.integrate(values, pair, starts, dt).impulses.astype(_complex_type(dtype))
 
-    def integrate(self, values: Mapping[str, float], pair: EIPair, starts: NDArray, dt: float) -> Forcing:
+    def integrate(self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float) -> Forcing:
         """Integrate over the steps of length `dt` that begin at `starts`, or refuse if it isn't finite."""
         forcing = _integrator(self.function, self.parameters).integrate(dict(values), pair, starts, dt)
         # Nothing larger fits in a float32 run, and a float64 run would soon escape.
@@ -370,7 +372,7 @@ def _gate_probe(gate: Gate, sites: int, names: tuple[str, ...], dtype: str) -> C
 
 
 def _measure_response(
-    stretches: Iterable[tuple[NDArray, Forcing]], pair: EIPair, grid: TimeGrid
+    stretches: Iterable[tuple[NDArray, Forcing]], pair: Oscillator, grid: TimeGrid
 ) -> _Response:
     """Follow a site through a run, given the starts and the forcing of each stretch of its steps."""
     memory = math.ceil(1 / max(pair.damping * grid.dt, 1 / grid.steps))

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import lru_cache
@@ -13,8 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
-from jaxfield.measures.signals import LONGEST_INTERVAL, TRUSTED_SHARE, Sampling, band_for
-from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
+from jaxfield.measures.signals import (
+    LONGEST_INTERVAL,
+    SAMPLES_PER_CYCLE,
+    TRUSTED_SHARE,
+    Sampling,
+    band_for,
+    interval_for,
+)
+from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, hopf_parts, is_lattice
 from jaxfield.model.gates import static
 from jaxfield.problem.config import Config
 from jaxfield.problem.rules import CURRENT_RULES, Rules
@@ -29,6 +36,10 @@ _GROWTH_BETWEEN_CHECKS = 5.0
 _MOST_STEPS_BETWEEN_CHECKS = 50
 # With this many exact steps, each judged time is met within 1/4000 of the run.
 _FINE_EXACT_STEPS = 2000
+# The step of `cartesian` on the paper's time scale, in seconds. The other schemes' defaults are shares of it.
+_PAPER_STEP = 1e-3
+# A Hopf network's fastest rate times its step under `cartesian`. A quarter of this suits an explicit gate.
+_RATE_TIMES_STEP = 0.2
 
 
 class Segment(NamedTuple):
@@ -152,8 +163,19 @@ class Stepping:
         """Whether the cell jumps from one judged time to the next by the model's exact transition."""
         return self.may_be_exact(gate) and is_exact(field, static)
 
-    def longest_step(self, gate: GateKind) -> float:
-        """The `dt` that gives this gate's steps, where they aren't exact."""
+    def follows_time_scale(self, field: Field) -> bool:
+        """Whether the step is a default that follows this field's own rates, as a Hopf network's does."""
+        is_built_in = self.method.accurate_rate_times_step is not None
+        return self.config.dt is None and is_built_in and hopf_parts(field) is not None
+
+    def longest_step(self, field: Field, gate: GateKind) -> float:
+        """The `dt` that gives the steps of this field and gate, where they aren't exact."""
+        if self.follows_time_scale(field):
+            return float(f"{self.method_for(gate).default_step / _PAPER_STEP * hopf_step(field):.12g}")
+        return self.step_of_ei_pairs(gate)
+
+    def step_of_ei_pairs(self, gate: GateKind) -> float:
+        """`longest_step` for a field of EI pairs, which is the same for all of them."""
         method, duration = self.method_for(gate), self.config.duration
         if self.config.dt is None and method.shortest_default_step:
             steps = steps_meeting(
@@ -162,15 +184,17 @@ class Stepping:
             return duration / steps
         return self.config.dt or method.default_step
 
-    def nominal_step(self, gate: GateKind) -> float | None:
-        """The step that a folder records for this gate, whatever its fields, or None if it may be exact."""
-        return None if self.config.dt is None and self.may_be_exact(gate) else self.longest_step(gate)
+    def nominal_step(self, fields: Iterable[Field], gate: GateKind) -> float | None:
+        """The step that a folder records for this gate, or None if it may differ from field to field."""
+        if (self.config.dt is None and self.may_be_exact(gate)) or any(map(self.follows_time_scale, fields)):
+            return None
+        return self.step_of_ei_pairs(gate)
 
     def step_count(self, field: Field, gate: GateKind) -> int:
         """The number of steps in the cell's run."""
         config = self.config
         if not self.is_exact(field, gate):
-            return steps_of(config.duration, self.longest_step(gate))
+            return steps_of(config.duration, self.longest_step(field, gate))
         longest = min(config.dt or math.inf, _time_between_checks(field))
         if config.signals:
             longest = min(longest, LONGEST_INTERVAL)
@@ -212,7 +236,8 @@ class Stepping:
         """When the signals are sampled in a run of this field that has so many steps."""
         takes_every_step = self.rules.samples_unknown_rhythms and self.has_unknown_rhythm(field)
         hertz = None if takes_every_step else highest_frequency(field)
-        sampling = Sampling.of(steps, self.config.duration / steps, hertz)
+        cycle = 1 / field.pair.frequency if hopf_parts(field) else None
+        sampling = Sampling.of(steps, self.config.duration / steps, hertz, cycle)
         return replace(sampling, peaks_double_zero_hertz=self.rules.peaks_double_zero_hertz)
 
     @property
@@ -229,8 +254,30 @@ def _time_between_checks(field: Field) -> float:
 
 
 def highest_frequency(field: Field) -> float:
-    """The frequency of the field's fastest site, in Hz, or 1 if that is more."""
-    return float(np.abs(field.pair.frequency + additions_of(field).hertz).max(initial=1))
+    """The frequency of the field's fastest site, in Hz. For EI pairs it counts as at least 1."""
+    least = field.pair.frequency if hopf_parts(field) else 1
+    return float(np.abs(field.pair.frequency + additions_of(field).hertz).max(initial=least))
+
+
+@lru_cache(maxsize=1024)
+def hopf_step(field: Field) -> float:
+    """A Hopf network's default step under `cartesian`, in seconds.
+
+    It is short enough to sample the rhythm, and for the fastest rate in the equation at δ = 1. It is rounded
+    down to 1, 2 or 5 times a power of ten, so that similar fields take the same steps and so share their
+    noise. Stored members depend on this rule, so it can't change without a new format.
+    """
+    hopf = hopf_parts(field)
+    assert hopf
+    # A limit cycle relaxes at the rate 2a, the noise seldom takes Z² beyond 6σ, and a run starts at Z ≤ 1.
+    inhibition = max(2 * max(float(hopf.bifurcation.max()), 0) + 6 * hopf.oscillator.sigma, 1)
+    detuning = math.tau * float(np.abs(hopf.additions.hertz).max())
+    rate = max(coupling_norm(field), abs(hopf.oscillator.damping), detuning, inhibition)
+    longest = min(_RATE_TIMES_STEP / rate, 1 / (SAMPLES_PER_CYCLE * highest_frequency(field)))
+    # Round values of the parameters often fall on a limit, which another machine's rounding mustn't cross.
+    longest *= 1 + 1e-9
+    power = 10.0 ** math.floor(math.log10(longest))
+    return power * max(digit for digit in (1, 2, 5) if digit == 1 or digit * power <= longest)
 
 
 def _coupling_may_leave_the_band(field: Field) -> bool:
@@ -239,7 +286,8 @@ def _coupling_may_leave_the_band(field: Field) -> bool:
     The shift, in rad/s, is at most the norm of C's antisymmetric part, or about that of C with delays.
     """
     hertz = highest_frequency(field)
-    room = math.tau * (TRUSTED_SHARE * band_for(hertz) - hertz)
+    band = 1 / (2 * interval_for(hertz)) if hopf_parts(field) else band_for(hertz)
+    room = math.tau * (TRUSTED_SHARE * band - hertz)
     if coupling_norm(field) <= room:
         return False
     if additions_of(field).speed:

@@ -9,7 +9,7 @@ import xarray as xr
 from jaxfield.errors import AccuracyWarning, ResultWarning, warn
 from jaxfield.problem.events import SYNCHRONY_LEVEL
 from jaxfield.problem.time_grid import GateKind
-from jaxfield.results.labels import gate_names, has_a_network, networks_among
+from jaxfield.results.labels import gate_names, has_a_hopf_network, has_a_network, networks_among
 from jaxfield.results.manifest import Manifest, annotations_of
 from jaxfield.schemes.registry import METHODS
 from jaxfield.validation import round_down
@@ -123,11 +123,12 @@ def warn_of_hard_gates(result: xr.Dataset) -> None:
 
 def _warn_of_bias(result: xr.Dataset, manifest: Manifest) -> None:
     """Warn if there are so many members that an interval is narrower than the step's bias."""
-    if manifest.config.scheme not in METHODS:
+    # The bias was measured on the paper's time scale, with gates that have a threshold.
+    if manifest.config.scheme not in METHODS or has_a_hopf_network(result):
         return
     stepping, gates = manifest.stepping, gate_names(result)
     kinds = [manifest.kind_of_gate(name) for name in gates.values.ravel().tolist()]
-    steps = gates.copy(data=np.reshape([stepping.longest_step(kind) for kind in kinds], gates.shape))
+    steps = gates.copy(data=np.reshape([stepping.step_of_ei_pairs(kind) for kind in kinds], gates.shape))
     # A constant gate has no such bias. A longer run makes a transition steeper, and so the bias larger.
     is_plastic = gates.copy(data=np.reshape([kind is not GateKind.CONSTANT for kind in kinds], gates.shape))
     steepening = math.sqrt(max(1, manifest.config.duration / _BIAS_DURATION))

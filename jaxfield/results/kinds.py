@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import xarray as xr
 
 from jaxfield.errors import InputError
-from jaxfield.measures.quantities import OF_SIGNALS
+from jaxfield.measures.quantities import names_of_signals
 from jaxfield.problem.design import Particles
 from jaxfield.results.labels import outcome_shares
 from jaxfield.results.manifest import Manifest, kind_of
@@ -48,9 +48,7 @@ class Kind:
 
 def _drop_details(result: xr.Dataset, *dims: str) -> xr.Dataset:
     """Drop what no table holds (states, signals and the field's definition), and anything along `dims`."""
-    dropped = {*_DIMS_OF_A_STATE, *dims}
-    if Manifest.of(result).config.signals:
-        dropped.update(OF_SIGNALS)
+    dropped = {*_DIMS_OF_A_STATE, *dims, *names_of_signals(Manifest.of(result).config.signals)}
     return result.drop_dims(dropped, errors="ignore").drop_vars("field_definition", errors="ignore")
 
 

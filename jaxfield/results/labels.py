@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from typing import get_args
 
 import numpy as np
 import xarray as xr
@@ -9,8 +10,14 @@ from numpy.typing import ArrayLike
 
 from jaxfield.engine.tasks import BatchShape
 from jaxfield.errors import InputError
-from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, Quantity, with_interval
-from jaxfield.model.coupling import BalancedRandom, GivenMatrix
+from jaxfield.measures.quantities import (
+    CLOSED_TO_GATES,
+    QUANTITIES,
+    Quantity,
+    names_of_signals,
+    with_interval,
+)
+from jaxfield.model.coupling import Coupling, Diffusive, NetworkCoupling
 from jaxfield.model.field import Field, additions_of
 from jaxfield.problem.grid import POINT, Grid
 from jaxfield.problem.rules import Rules
@@ -20,6 +27,10 @@ from jaxfield.validation import number, short_repr
 
 _FIELD_QUANTITIES = {
     "strength": Quantity("coupling strength", "1/s"),
+    "bifurcation": Quantity("bifurcation parameter a", "1/s"),
+    "bifurcation_shift": Quantity("shift of the bifurcation parameter", "1/s"),
+    "frequency": Quantity("frequency of the sites", "Hz"),
+    "sigma": Quantity("noise σ", "1/√s"),
     "speed": Quantity("conduction speed", "m/s"),
     "spacing": Quantity("spacing", "mm"),
     "detuning": Quantity("detuning", "Hz"),
@@ -133,8 +144,7 @@ def parameter_names(result: xr.Dataset) -> list[str]:
     others = set(_NOT_PARAMETERS)
     if "bound" in result.coords:
         others.add("delta")
-    if Manifest.of(result).config.signals:
-        others.update(OF_SIGNALS)
+    others.update(names_of_signals(Manifest.of(result).config.signals))
     return [
         str(name)
         for name, coordinate in result.coords.variables.items()
@@ -239,8 +249,18 @@ def growth_rates_of(result: xr.Dataset) -> xr.DataArray | None:
 
 def networks_among(result: xr.Dataset) -> xr.Variable:
     """Whether each of the result's fields is a network, whose sites may have no meaningful order."""
+    return _has_coupling(result, *get_args(NetworkCoupling))
+
+
+def has_a_hopf_network(result: xr.Dataset) -> bool:
+    """Whether any of the result's fields is a Hopf network."""
+    return bool(_has_coupling(result, Diffusive).any())
+
+
+def _has_coupling(result: xr.Dataset, *kinds: type[Coupling]) -> xr.Variable:
+    """Whether each of the result's fields has a coupling of one of these kinds."""
     # The weights can be megabytes, so the text isn't parsed.
-    starts = tuple(f'{{"kind": "{each.kind}"' for each in (GivenMatrix, BalancedRandom))
+    starts = tuple(f'{{"kind": "{each.kind}"' for each in kinds)
     definitions = field_definitions(result)
     flags = [text.startswith(starts) for text in definitions.values.ravel().tolist()]
     return xr.Variable(definitions.dims, np.array(flags, bool).reshape(definitions.shape))

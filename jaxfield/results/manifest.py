@@ -32,6 +32,7 @@ from jaxfield.problem.time_grid import GateKind, Stepping
 from jaxfield.schemes.registry import METHODS
 
 Labelled = xr.Dataset | xr.DataArray | xr.Variable
+_GATES_OF_FORMAT_1 = ("none", "static", "binary", "saturation", "homeostatic")
 
 
 def _stored(
@@ -253,7 +254,9 @@ class Manifest:
 
     def is_built_in_gate(self, name: str) -> bool:
         """Whether the gate of this name is the built-in one. Format 1 has only the name to go by."""
-        return name in GATES and (self.built_in_gates is None or name in self.built_in_gates)
+        return name in GATES and name in (
+            _GATES_OF_FORMAT_1 if self.built_in_gates is None else self.built_in_gates
+        )
 
     def kind_of_gate(self, name: str) -> GateKind:
         """What the gate of this name depends on. Older formats show that only for the built-in gates."""
@@ -279,7 +282,7 @@ _EMPTY = {
 def _common_step(problem: Problem) -> float | None:
     """The `dt` that gives every cell's steps, or None if there is none, as where some are exact."""
     stepping, kinds = problem.stepping, {gate.kind for gate in problem.gates}
-    steps = {stepping.longest_step(kind) for kind in kinds}
+    steps = {stepping.longest_step(field, kind) for kind in kinds for field in problem.grid.variants}
     is_any_exact = any(stepping.is_exact(field, kind) for kind in kinds for field in problem.grid.variants)
     return problem.config.dt if is_any_exact or len(steps) > 1 else steps.pop()
 

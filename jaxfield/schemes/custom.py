@@ -17,7 +17,7 @@ from jaxfield.errors import InputError
 from jaxfield.measures.turns import wrapped
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
-from jaxfield.model.pair import EIPair
+from jaxfield.model.pair import Oscillator
 from jaxfield.schemes.base import STATIC, Leaf, Method, Normals, Params, Scheme, Sites, State
 from jaxfield.schemes.operators import coupling_operator, smoothing_operator
 from jaxfield.validation import number, short_repr
@@ -170,11 +170,11 @@ def _form(tree: Any) -> tuple[object, list[str]]:
     return jax.tree.structure(tree), leaves
 
 
-def pair_numbers(pair: EIPair, dtype: str) -> dict[str, np.ndarray]:
+def pair_numbers(pair: Oscillator, dtype: str) -> dict[str, np.ndarray]:
     """The pair's parameters and what follows from them, as arrays, so that they can differ between cells."""
     derived = {
         name: getattr(pair, name)
-        for name, member in vars(EIPair).items()
+        for name, member in vars(type(pair)).items()
         if isinstance(member, property) and not name.startswith("_")
     }
     return {name: np.asarray(value, dtype) for name, value in (asdict(pair) | derived).items()}

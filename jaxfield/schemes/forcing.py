@@ -27,7 +27,7 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from jaxfield.model.pair import EIPair
+from jaxfield.model.pair import Oscillator, input_gain
 from jaxfield.precision import computing_in
 from jaxfield.schemes.base import Leaf
 from jaxfield.schemes.landmarks import Landmarks, evaluate_with_landmarks, may_hide_a_change
@@ -126,15 +126,15 @@ class _Examined(NamedTuple):
 
 
 class _Carrier(NamedTuple):
-    """The step Δt, the angular frequency ω, and the −1/(ω τ_E) that turns a stimulus into a rate of w."""
+    """The step Δt, the angular frequency ω, and the `input_gain` that turns a stimulus into a rate of w."""
 
     dt: Leaf
     angular_frequency: Leaf
     gain: Leaf
 
     @classmethod
-    def of(cls, pair: EIPair, dt: float) -> "_Carrier":
-        return cls(dt, pair.angular_frequency, -1 / (pair.angular_frequency * pair.tau_e))
+    def of(cls, pair: Oscillator, dt: float) -> "_Carrier":
+        return cls(dt, pair.angular_frequency, input_gain(pair))
 
 
 class Integrator:
@@ -163,7 +163,7 @@ class Integrator:
             examples = Panels(times.astype(int), times, times), times, _as_float64(_Carrier(0, 0, 0)), values
             self._examine = examine.lower(*examples).compile()
 
-    def integrate(self, values: Any, pair: EIPair, starts: NDArray, dt: float) -> Forcing:
+    def integrate(self, values: Any, pair: Oscillator, starts: NDArray, dt: float) -> Forcing:
         """Integrate over the steps of length `dt` that begin at the times `starts`."""
         steps, carrier = len(starts), _Carrier.of(pair, dt)
         impulses, error = np.zeros((steps, IMPULSES, self._width), complex), np.zeros(steps)
@@ -191,7 +191,7 @@ class Integrator:
             panels = panels.select(~is_kept).split(_PARTS_OF_A_SPLIT)
         return Forcing(impulses, error, Panels(*map(np.concatenate, zip(*used, strict=True))))
 
-    def impulses_on(self, panels: Panels, values: Any, pair: EIPair, starts: Array, dt: float) -> Array:
+    def impulses_on(self, panels: Panels, values: Any, pair: Oscillator, starts: Array, dt: float) -> Array:
         """The impulses from given panels, as a differentiable JAX function of `values`."""
 
         def of_panel(panel: Panels) -> Array:
@@ -204,7 +204,7 @@ class Integrator:
         parts = jax.lax.map(jax.checkpoint(of_panel), panels, batch_size=at_once)
         return jax.ops.segment_sum(parts, panels.step, len(starts))
 
-    def _first_parts(self, pair: EIPair, dt: float) -> int:
+    def _first_parts(self, pair: Oscillator, dt: float) -> int:
         """The panels that each step begins with. A loop hides its landmarks, so it is sampled densely."""
         longest = _LONGEST_TURN_OF_A_PANEL / pair.angular_frequency
         if self._has_loops:

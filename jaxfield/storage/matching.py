@@ -240,7 +240,7 @@ def _note_gate(
 ) -> None:
     found.note_function(f"the gate {gate.name!r}", sameness)
     if sameness is not Sameness.DIFFERENT:
-        found.compare("dt", record["dt"], problem.stepping.nominal_step(gate.kind))
+        found.compare("dt", record["dt"], problem.stepping.nominal_step(problem.grid.fields, gate.kind))
 
 
 def _compare_gate(record: Plain, gate: Inhibition, dtype: str) -> Sameness:

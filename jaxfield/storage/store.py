@@ -95,7 +95,7 @@ def describe_folder(
             "built_in": known.get("built_in") or gate.built_in_name,
             "kind": gate.kind.value,
             "level": gate.level,
-            "dt": problem.stepping.nominal_step(gate.kind),
+            "dt": problem.stepping.nominal_step(problem.grid.fields, gate.kind),
         }
     functions = {
         each.key: record("functions", each.key, each.function) for each in own_functions(problem, gate_keys)

@@ -1,0 +1,73 @@
+"""The Hopf network against answers that are known without jaxfield."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.integrate import quad, solve_ivp
+from scipy.linalg import solve_continuous_lyapunov
+
+import jaxfield as jf
+from tests.helpers import assert_mean, state_of
+
+SITES, MEMBERS = 6, 256
+# A directed network with a diagonal, so that a transpose or a kept diagonal would show.
+_RANDOM = np.random.default_rng(3)
+WEIGHTS = _RANDOM.uniform(size=(SITES, SITES)) * (_RANDOM.uniform(size=(SITES, SITES)) < 0.6)
+SPREAD = np.linspace(-1, 1, SITES)
+# Every run here has these, so that they share one program.
+RUN = {"inhibition": jf.cubic, "delta": 1, "members": MEMBERS, "signals": ["correlation", "metastability"]}
+
+
+def linear_drift(bifurcation, frequency, strength):
+    """M in dw = M w dt, written from the model's equation."""
+    own = np.broadcast_to(bifurcation - 2j * np.pi * np.asarray(frequency), SITES)
+    return np.diag(own) + strength * (WEIGHTS - np.diag(WEIGHTS.sum(1)))
+
+
+@pytest.mark.parametrize(
+    ("bifurcation", "frequency", "strength", "duration"),
+    [(-5.0, 40.0, 25.0, 12), (-8 + 4 * SPREAD, 40 + 2 * SPREAD, 10.0, 12), (-0.05, 0.05, 0.3, 1500)],
+    ids=["40 Hz", "sites that differ", "0.05 Hz"],
+)
+def test_covariance_below_the_bifurcation_solves_the_lyapunov_equation(
+    bifurcation, frequency, strength, duration
+):
+    sigma = 1e-3
+    field = jf.Field.hopf(
+        WEIGHTS, bifurcation=bifurcation, frequency=frequency, sigma=sigma, strength=strength
+    )
+    run = jf.simulate(field, **RUN, duration=duration)
+    drift = linear_drift(bifurcation, frequency, strength)
+    # E[w w*] is twice the covariance of each component.
+    covariance = solve_continuous_lyapunov(drift, -2 * sigma**2 * np.eye(SITES))
+    power = covariance.diagonal().real
+    assert_mean(run["final_amplitude"] ** 2 / power, 1)
+    # Over a time T, a correlation r is biased by about r (1 − r²) / (2 |a| T), which is under 0.007 here.
+    assert_mean(run["correlation"], covariance.real / np.sqrt(np.outer(power, power)), bias=0.007)
+
+
+@pytest.mark.parametrize(("bifurcation", "sigma"), [(0.0, 0.02), (0.3, 0.1), (-0.3, 0.3)])
+def test_a_lone_site_has_the_stationary_density_of_its_potential(bifurcation, sigma):
+    field = jf.Field.hopf(WEIGHTS, bifurcation=bifurcation, sigma=sigma, strength=0)
+    run = jf.simulate(field, **RUN, duration=400)
+
+    def density(square):
+        return np.exp((bifurcation * square - square**2 / 2) / sigma**2)
+
+    mean = quad(lambda square: square * density(square), 0, 3)[0] / quad(density, 0, 3)[0]
+    assert_mean(run["final_amplitude"].values.ravel() ** 2, mean)
+
+
+def test_without_noise_it_follows_the_equation_on_both_sides_of_the_bifurcation():
+    bifurcation, frequency, strength = 2 + 6 * SPREAD, 40 + SPREAD, 5.0
+    field = jf.Field.hopf(WEIGHTS, bifurcation=bifurcation, frequency=frequency, sigma=0, strength=strength)
+    first = (1.2 + SPREAD) * np.exp(2j * SPREAD)
+    run = jf.simulate(field, **RUN, duration=1, start={"amplitude": abs(first), "phase": np.angle(first)})
+    drift = linear_drift(bifurcation, frequency, strength)
+    times = np.linspace(0, 1, 501)[251:]
+    solved = solve_ivp(
+        lambda _, w: drift @ w - abs(w) ** 2 * w, (0, 1), first, t_eval=times, rtol=1e-9, atol=1e-9
+    ).y
+    assert_allclose(state_of(run)[0], solved[:, -1], rtol=1e-3)
+    assert_allclose(run["correlation"][0], np.corrcoef(solved.real), atol=1e-3)
+    assert_allclose(run["metastability"][0], abs((solved / abs(solved)).mean(0)).std(), rtol=1e-3)
