@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -19,6 +20,7 @@ from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
 from jaxfield.results.member_table import MemberTable
+from jaxfield.storage.folder import Folder
 from jaxfield.storage.matching import apply_folders_rules, check_folder_matches, open_folder
 from jaxfield.storage.request import request_of
 
@@ -91,14 +93,20 @@ def dry_run_of(call: Callable[[], object]) -> DryRun:
     raise AssertionError("The function has no dry run.")
 
 
+def check_before_computing(problem: Problem, out: Path | None) -> tuple[Problem, Folder | None]:
+    """Read the folder `out` and run the preflight checks. The problem comes back under the folder's rules."""
+    folder = open_folder(out) if out else None
+    if folder:
+        problem = apply_folders_rules(problem, folder)
+    run_preflight_checks(problem)
+    return problem, folder
+
+
 def _plan(problem: Problem, workload: Workload) -> DryRun:
     """Check the problem as the real call would, read its folder, and time a few batches."""
     # Only a sweep's members are kept in a table, and only those are read from a folder.
     is_a_sweep = problem.stepping.kept_records is None or not problem.design.keeps_members
-    folder = open_folder(problem.execution.out) if is_a_sweep and problem.execution.out else None
-    if folder:
-        problem = apply_folders_rules(problem, folder)
-    run_preflight_checks(problem)
+    problem, folder = check_before_computing(problem, problem.execution.out if is_a_sweep else None)
     size, rows, stored = workload.result_bytes, 0, 0
     if is_a_sweep:
         table = MemberTable.for_problem(problem)

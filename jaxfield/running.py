@@ -17,7 +17,7 @@ from jaxfield.engine.workers import Workers, local_workers
 from jaxfield.errors import DeviceWarning, InputError, warn
 from jaxfield.measures.built_in import BUILT_IN
 from jaxfield.measures.signals import VOLTAGES, values_in_sums
-from jaxfield.planning import Workload, stop_if_dry_run
+from jaxfield.planning import Workload, check_before_computing, stop_if_dry_run
 from jaxfield.problem.aliasing import warn_of_doubtful_peaks
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
@@ -28,7 +28,7 @@ from jaxfield.results.member_table import MemberTable
 from jaxfield.results.runs import build_run
 from jaxfield.schemes.delayed import history_slots
 from jaxfield.storage.folder import Folder
-from jaxfield.storage.matching import apply_folders_rules, open_folder
+from jaxfield.storage.matching import open_folder
 from jaxfield.storage.store import Store, with_folders_provenance
 
 
@@ -93,10 +93,7 @@ def open_runner(problem: Problem) -> Iterator[Runner]:
         _warn_of_unused_gpu()
     else:
         check_client(client)
-    folder = None if out is None else open_folder(out)
-    if folder:
-        problem = apply_folders_rules(problem, folder)
-    run_preflight_checks(problem)
+    problem, folder = check_before_computing(problem, out)
     with (
         _open_table(problem, folder) as (table, store),
         Progress(problem.execution.progress) as bar,

@@ -53,6 +53,14 @@ def number(name: str, value: object, *, at_least: float = -math.inf, above: floa
     return result
 
 
+def probability_level(value: object) -> float:
+    """The argument `level`, which is a probability other than 0 and 1."""
+    level = number("level", value)
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
+    return level
+
+
 def whole_number(name: str, value: object, *, at_least: int, at_most: int = 2**31 - 1) -> int:
     """`value` as an int within the limits. A float such as 1e4 counts when it is whole."""
     value = _unwrapped(name, value)

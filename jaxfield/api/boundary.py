@@ -39,7 +39,7 @@ from jaxfield.running import Runner, open_runner
 from jaxfield.schemes.custom import CustomScheme
 from jaxfield.stats import bisection
 from jaxfield.storage.folder import BOUNDARY
-from jaxfield.validation import choice, number, short_repr
+from jaxfield.validation import choice, number, probability_level, short_repr
 
 _INTERVALS, _MOST_INTERVALS = 64, 4096
 _FINDINGS = {
@@ -107,8 +107,7 @@ def boundary(
     """
     call = Call.of(boundary, locals())
     name, values = _candidate_values(search, resolution)
-    if not 0 < (level := number("level", level)) < 1:
-        raise InputError(f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5.")
+    level = probability_level(level)
     problem = Problem.from_call(_with_search_axis(call, name, values))
     most = problem.design.members
     problem = replace(problem, design=Bisection(most, bisection.rule_for_search(len(values) - 1, most)))

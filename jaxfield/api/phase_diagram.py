@@ -97,11 +97,11 @@ def phase_diagram(
     call, own = Call.of(phase_diagram, locals()).take("over", "variable")
     given = parse_axes(own["over"] if "over" in own else _usual_axes(call))
     members = whole_number("members", call.arguments.get("members", DEFAULT_MEMBERS), at_least=2)
-    problem, ladders = first_problem(call, given, members)
+    problem, surveyed = first_problem(call, given, members)
     usual = "p_bounded_pattern" if is_lattice(problem.grid.fields[0]) else "p_synchrony"
     known = [f"p_{event.name}" for event in problem.event_set.events]
     variable = choice("variable", own.get("variable", usual), known)
-    diagram = compute_diagram(problem, given, ladders, variable)
+    diagram = compute_diagram(problem, given, surveyed, variable)
     points = simulated_points(diagram)
     run_diagnostics(points, is_growth_shown=True)
     warn_of_site_order(points, variable)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter
 from scipy.special import ndtri, stdtrit
 
-from jaxfield.diagram.interpolation import SHAPE, Judge, Samples, Surface, in_transition
+from jaxfield.diagram.interpolation import SHAPE, Classify, Samples, Surface, in_transition
 from jaxfield.stats.intervals import ALPHA, clopper_pearson
 
 SCOUTS = 32
@@ -49,12 +49,12 @@ class ScoutedError:
 
 
 def scouted_errors(
-    samples: Samples, judge: Judge, watched: Sequence[str], names: Sequence[str]
+    samples: Samples, classify: Classify, watched: Sequence[str], names: Sequence[str]
 ) -> dict[str, ScoutedError]:
     """The scouts' measurement of the error in each of the named events."""
     scouts = samples.first_members(SCOUTS)
-    before = Surface(scouts.select(scouts.used), judge, watched).member_estimates(names)
-    after = Surface(scouts, judge, watched).member_estimates(names)
+    before = Surface(scouts.select(scouts.used), classify, watched).member_estimates(names)
+    after = Surface(scouts, classify, watched).member_estimates(names)
     return {
         name: ScoutedError(
             before[name].mean(axis=1, dtype=float),
@@ -81,7 +81,7 @@ class HeldOutError:
 
 
 def held_out_errors(
-    samples: Samples, judge: Judge, watched: Sequence[str], names: Sequence[str]
+    samples: Samples, classify: Classify, watched: Sequence[str], names: Sequence[str]
 ) -> dict[str, HeldOutError]:
     """The error in each of the named events. Only points in that event's transition count."""
     errors = dict.fromkeys(names, HeldOutError(0.0, 0.0, 0))
@@ -89,9 +89,9 @@ def held_out_errors(
     if not is_held_out.any():
         return errors
     held_out = samples.select(is_held_out)
-    simulated = judge(held_out.nodes, held_out.filled_values())
+    simulated = classify(held_out.nodes, held_out.filled_values())
     used = samples.select(samples.used)
-    for name, estimates in Surface(used, judge, watched, held_out.nodes).member_estimates(names).items():
+    for name, estimates in Surface(used, classify, watched, held_out.nodes).member_estimates(names).items():
         estimates = estimates[:, np.arange(samples.members.max()) % estimates.shape[1]]
         counts = in_transition(estimates.mean(axis=1)) | in_transition(simulated[name].mean(axis=1))
         differences = simulated[name] - estimates
@@ -155,12 +155,12 @@ class Maps:
     members: NDArray[np.float64]
 
 
-def estimate_maps(samples: Samples, judge: Judge, watched: Sequence[str]) -> Maps:
+def estimate_maps(samples: Samples, classify: Classify, watched: Sequence[str]) -> Maps:
     """Interpolate every event from the used points, and take its error from the others."""
-    surface = Surface(samples.select(samples.used), judge, watched)
+    surface = Surface(samples.select(samples.used), classify, watched)
     probabilities, members = surface.probabilities(), _effective_members(surface)
-    scouted = scouted_errors(samples, judge, watched, list(probabilities))
-    held_out = held_out_errors(samples, judge, watched, list(probabilities))
+    scouted = scouted_errors(samples, classify, watched, list(probabilities))
+    held_out = held_out_errors(samples, classify, watched, list(probabilities))
     events = {}
     for name, probability in probabilities.items():
         low, high = _intervals(probability, members, scouted[name], held_out[name])

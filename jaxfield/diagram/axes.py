@@ -1,7 +1,7 @@
 """A diagram's two axes, and the survey that finds their ranges when the user gives none.
 
-The survey tries a wide ladder of values of each parameter with a few members. The range is the stretch of
-the ladder over which the answer changes, with a margin on each side.
+The survey is a coarse sweep with a few members, over widely spread values of each parameter. The range is the
+stretch of those values over which the answer changes, with a margin on each side.
 """
 
 import math
@@ -20,14 +20,14 @@ FOUND_FOR_YOU = ("delta", "bound", "threshold")
 _RATIO_FOR_A_LOG_AXIS = 10
 _LEAST_RELATIVE_WIDTH = 1e-4
 # Values of δ as multiples of λ*, near which most happens. A field that barely grows takes the least scale.
-_DELTA_LADDER = (0, 0.3, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92, 1, 1.1, 1.3, 1.6, 2.2, 3)
-# A range always reaches this rung, since the threshold matters only where δ is well above λ*.
-_STRONG_RUNG = _DELTA_LADDER.index(1.6)
+_SURVEYED_DELTAS = (0, 0.3, 0.5, 0.6, 0.68, 0.76, 0.84, 0.92, 1, 1.1, 1.3, 1.6, 2.2, 3)
+# A range always reaches the value at this index, since the threshold matters only where δ is well above λ*.
+_INDEX_OF_A_STRONG_DELTA = _SURVEYED_DELTAS.index(1.6)
 _LEAST_DELTA_SCALE = 20.0
-_MOST_RUNGS = 20
-# Neighbouring rungs differ if the answer changes between them by this share of the most that it does.
+_MOST_THRESHOLDS = 20
+# Neighbouring values differ if the answer changes between them by this share of the most that it does.
 _SHARE_OF_LARGEST_CHANGE = 0.25
-# The rungs that are kept (below, above) those that differ.
+# How many values are kept (below, above) those that differ.
 _MARGINS = {"delta": (1, 2), "bound": (2, 1), "threshold": (2, 2)}
 
 
@@ -44,7 +44,7 @@ class Axis:
         return self.low > 0 and self.high >= _RATIO_FOR_A_LOG_AXIS * self.low
 
     def values_at(self, positions: ArrayLike) -> NDArray[np.float64]:
-        """The parameter's values at these positions on the lattice, which run from 0 to `INTERVALS`."""
+        """The parameter's values at these positions on the grid, which run from 0 to `INTERVALS`."""
         share = np.asarray(positions) / INTERVALS
         if self.is_logarithmic:
             return self.low ** (1 - share) * self.high**share
@@ -87,22 +87,22 @@ def _parse_axis(name: str, ends: object) -> Axis | None:
     return Axis(name, low, high)
 
 
-def delta_ladder(growth_rate: float, largest: float) -> NDArray[np.float64]:
+def deltas_to_survey(growth_rate: float, largest: float) -> NDArray[np.float64]:
     """The values of δ to survey, in 1/s. Those far above λ* stop at the `largest` that the step allows."""
     scale = max(growth_rate, _LEAST_DELTA_SCALE)
-    return np.unique(np.minimum(scale * np.array(_DELTA_LADDER), max(largest, 1.1 * scale)))
+    return np.unique(np.minimum(scale * np.array(_SURVEYED_DELTAS), max(largest, 1.1 * scale)))
 
 
-def threshold_ladder(noise_amplitude: float, ceiling: float) -> NDArray[np.float64]:
+def thresholds_to_survey(noise_amplitude: float, ceiling: float) -> NDArray[np.float64]:
     """The values of z* to survey. They double, from well below the noise to well below the ceiling."""
     high = ceiling / 4
     low = min(noise_amplitude / 8 or 0.01, high / 64)
-    return np.geomspace(low, high, min(round(math.log2(high / low)) + 1, _MOST_RUNGS))
+    return np.geomspace(low, high, min(round(math.log2(high / low)) + 1, _MOST_THRESHOLDS))
 
 
 def choose_axes(
     given: Mapping[str, Axis | None],
-    ladders: Mapping[str, NDArray],
+    surveyed: Mapping[str, NDArray],
     answers: Sequence[NDArray],
     is_bounded: NDArray,
 ) -> list[Axis]:
@@ -110,31 +110,31 @@ def choose_axes(
 
     Args:
         given: From `parse_axes`.
-        ladders: The rising values of each parameter that were surveyed.
-        answers: Probabilities on the grid of the two ladders, with any others along a last axis. The first
-            that changes anywhere decides. If none does, a range is its whole ladder.
+        surveyed: The rising values of each parameter that were surveyed.
+        answers: Probabilities on the grid of those values, with any others along a last axis. The first
+            that changes anywhere decides. If none does, a range is all that was surveyed.
         is_bounded: On the same grid, whether every member was.
     """
     answer = next((each for each in answers if np.ptp(each, axis=(0, 1)).max() > 0), answers[0])
     axes = {name: axis for name, axis in given.items() if axis}
-    # The threshold goes first, because most of its ladder lies far from anything of interest.
+    # The threshold goes first, because most of its values lie far from anything of interest.
     for name in sorted(given.keys() - axes.keys(), key=lambda name: name != "threshold"):
         index = list(given).index(name)
         steps = np.abs(np.diff(answer, axis=index)).sum(axis=2)
         # Members that grow unchecked reach the ceiling a little sooner from each higher threshold. That
-        # would stretch the range over the whole ladder, and show nothing new.
+        # would stretch the range over all that was surveyed, and show nothing new.
         of_bounded = steps * np.delete(is_bounded, 0, index) * np.delete(is_bounded, -1, index)
         changes = (of_bounded if name == "threshold" and of_bounded.any() else steps).sum(axis=1 - index)
         differing = np.flatnonzero(changes >= _SHARE_OF_LARGEST_CHANGE * changes.max())
         below, above = _MARGINS[name]
-        first, last, top = differing[0] - below, differing[-1] + 1 + above, len(ladders[name]) - 1
+        first, last, top = differing[0] - below, differing[-1] + 1 + above, len(surveyed[name]) - 1
         if name == "delta":
-            last = max(last, _STRONG_RUNG)
+            last = max(last, _INDEX_OF_A_STRONG_DELTA)
         elif name == "bound":
-            first = min(first, top - _STRONG_RUNG)
+            first = min(first, top - _INDEX_OF_A_STRONG_DELTA)
         kept = np.arange(max(first, 0), min(last, top) + 1)
         answer, is_bounded = answer.take(kept, index), is_bounded.take(kept, index)
-        axes[name] = _round_inwards(name, *ladders[name][kept[[0, -1]]])
+        axes[name] = _round_inwards(name, *surveyed[name][kept[[0, -1]]])
     return [axes[name] for name in given]
 
 

@@ -14,7 +14,7 @@ from jaxfield.problem.grid import POINT
 from jaxfield.results.kinds import check_kind
 from jaxfield.results.labels import leading_probability
 from jaxfield.results.manifest import Manifest, described_variable, quantity_of, update_manifest
-from jaxfield.validation import choice, number
+from jaxfield.validation import choice, probability_level
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,7 @@ class Contour:
         ]
         if variable is None:
             variable = Manifest.of(result).variable if is_diagram else leading_probability(result)
-        variable, level = choice("variable", variable, known), number("level", level)
-        if not 0 < level < 1:
-            raise InputError(
-                f"level must lie between 0 and 1, got {level:g}. Give a probability such as 0.5."
-            )
+        variable, level = choice("variable", variable, known), probability_level(level)
         table = result[[variable, f"{variable}_low", f"{variable}_high"]].squeeze()
         dims = [str(dim) for dim in table[variable].dims]
         if len(dims) != 2 or POINT in dims or any(table[dim].dtype.kind not in "iuf" for dim in dims):

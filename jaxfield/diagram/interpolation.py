@@ -1,4 +1,4 @@
-"""Estimating probabilities everywhere on the lattice from the members of a few simulated points.
+"""Estimating probabilities everywhere on the grid from the members of a few simulated points.
 
 Member m has the same noise at every point, so its values, such as its late entropy, vary smoothly even
 where a probability jumps from 0 to 1. Across such a narrow transition each member's values are
@@ -17,10 +17,11 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
-from scipy.special import ndtri
 from threadpoolctl import ThreadpoolController
 
-# The lattice's nodes are numbered from 0 to INTERVALS along each axis.
+from jaxfield.diagram.lines import probit
+
+# The grid's nodes are numbered from 0 to INTERVALS along each axis.
 INTERVALS = 128
 SHAPE = (INTERVALS + 1, INTERVALS + 1)
 NODES = np.indices(SHAPE).reshape(2, -1).T
@@ -29,15 +30,14 @@ NODES = np.indices(SHAPE).reshape(2, -1).T
 Values = dict[str, NDArray]
 # For each event, whether it holds, with the same shape.
 Flags = dict[str, NDArray[np.bool_]]
-# From positions on the lattice, of shape (position, 2), and a number of members, to those members' values.
+# From positions on the grid, of shape (position, 2), and a number of members, to those members' values.
 Simulate = Callable[[NDArray, int], Values]
 # From positions and the values there, to the members' flags.
-Judge = Callable[[NDArray, Values], Flags]
+Classify = Callable[[NDArray, Values], Flags]
 
 # Flags are interpolated where the probits of neighbouring points differ by less than the first of these,
 # values where they differ by more than the second, and the two estimates are blended in between.
 _RESOLVED_STEP, _UNRESOLVED_STEP = 1.0, 2.0
-_LEAST_PROBABILITY = 0.005
 # A positive variable that spans more than this ratio, as an amplitude does, is interpolated in its logarithm.
 _RATIO_FOR_A_LOGARITHM = 100
 # On a sheet a wavenumber is the length of a vector of whole numbers.
@@ -61,7 +61,7 @@ class Samples:
     """The simulated points.
 
     Attributes:
-        nodes: Each point's place on the lattice, of shape (point, 2).
+        nodes: Each point's place on the grid, of shape (point, 2).
         values: The members' values, of shape (point, member). They are NaN past a point's own members.
         members: How many members each point has. They are always the first ones.
         used: Whether the map is interpolated from the point. The other points measure its error.
@@ -196,20 +196,20 @@ class Surface:
     """The estimates at some positions, by default all the nodes, that follow from a set of points.
 
     Args:
-        samples: The points to interpolate from. They must include the lattice's four corners.
-        judge: Classifies members.
+        samples: The points to interpolate from. They must include the grid's four corners.
+        classify: Classifies members.
         watched: The events whose steepness decides between interpolating values and flags. One choice
             serves all the events, so that their probabilities stay consistent with each other.
         positions: Where to estimate, of shape (position, 2).
     """
 
     def __init__(
-        self, samples: Samples, judge: Judge, watched: Sequence[str], positions: NDArray = NODES
+        self, samples: Samples, classify: Classify, watched: Sequence[str], positions: NDArray = NODES
     ) -> None:
         self.samples, self.positions = samples, positions
-        self._judge, self._watched = judge, watched
+        self._classify, self._watched = classify, watched
         self._values = samples.filled_values()
-        self.flags = judge(samples.nodes, self._values)
+        self.flags = classify(samples.nodes, self._values)
         self.triangles = triangulate(samples.nodes)
         self.stencil = _stencil(self.triangles, positions)
 
@@ -217,7 +217,7 @@ class Surface:
     def _share_of_values(self) -> NDArray[np.float64]:
         """At each position, the weight of the estimate from interpolated values, from 0 to 1."""
         probabilities = np.array([self.flags[name].mean(axis=1) for name in self._watched])
-        probits = ndtri(np.clip(probabilities, _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY))
+        probits = probit(probabilities)
         edges = edges_of(self.triangles)
         steps = np.abs(probits[:, edges[:, 0]] - probits[:, edges[:, 1]]).max(axis=0)
         steepest = np.zeros(len(self.samples.nodes))
@@ -244,7 +244,7 @@ class Surface:
             chunk = needed[first : first + size]
             stencil = self.stencil.select(chunk)
             values = {name: variable.at(stencil) for name, variable in variables.items()}
-            yield chunk, self._judge(self.positions[chunk], values)
+            yield chunk, self._classify(self.positions[chunk], values)
 
     def probabilities(self) -> dict[str, NDArray[np.float64]]:
         """The probability of each event at each position."""
@@ -281,7 +281,7 @@ def locate(triangles: Delaunay, positions: NDArray) -> tuple[NDArray[np.int_], N
     """The corners of the triangle round each position, and their linear weights. Both are (position, 3)."""
     positions = _sheared(positions)
     transforms = triangles.transform
-    # The tolerance keeps the nodes on the lattice's border inside.
+    # The tolerance keeps the nodes on the grid's border inside.
     found = triangles.find_simplex(positions, tol=1e-9)
     two = np.einsum("pij,pj->pi", transforms[found, :2], positions - transforms[found, 2])
     return triangles.simplices[found], np.clip(np.column_stack([two, 1 - two.sum(axis=1)]).round(12), 0, 1)

@@ -57,10 +57,15 @@ class LevelSet:
         return float(before.max()) if len(before) else np.nan, float(after.min()) if len(after) else np.nan
 
 
+def probit(probability: NDArray, least: float = _LEAST_PROBABILITY) -> NDArray[np.float64]:
+    """The normal quantile of a probability, which is kept `least` away from 0 and 1 so as to be finite."""
+    return ndtri(np.clip(probability, least, 1 - least))
+
+
 def _excess(probability: NDArray, level: float) -> NDArray[np.float64]:
     """A probability's excess over the level as a probit, in which a transition is nearly straight."""
     least = min(_LEAST_PROBABILITY, level / 2, (1 - level) / 2)
-    return ndtri(np.clip(probability, least, 1 - least)) - ndtri(level)
+    return probit(probability, least) - ndtri(level)
 
 
 def zeros_of(values: NDArray) -> NDArray[np.float64]:

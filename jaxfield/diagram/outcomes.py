@@ -26,7 +26,7 @@ def tolerances_for(variable: str) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Classifier:
-    """The `Judge` of a diagram.
+    """The `Classify` of a diagram.
 
     Its flags are p_NAME for each event, each of `OUTCOMES`, of which a member has exactly one, and `GROWING`,
     which all the members of a position share.

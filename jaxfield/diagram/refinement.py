@@ -21,7 +21,7 @@ from jaxfield.diagram.interpolation import (
     INTERVALS,
     NODES,
     SHAPE,
-    Judge,
+    Classify,
     Samples,
     Simulate,
     Surface,
@@ -45,26 +45,26 @@ _ERROR_THAT_SCOUTS_MISS = 0.05
 _WEIGHT_THAT_MATTERS = 0.3
 
 
-def refine(simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], members: int) -> Samples:
+def refine(simulate: Simulate, classify: Classify, tolerances: Mapping[str, float], members: int) -> Samples:
     """Simulate the points that a map needs.
 
     Args:
         simulate: Is called once for each round, with all of that round's points.
-        judge: Classifies members.
+        classify: Classifies members.
         tolerances: For each event whose transition is to be found, the root mean square error there at
             which the scouts stop refining. Only the first event's transition gets all the members.
         members: The members of a point in the transition.
     """
-    return _Refinement(simulate, judge, tolerances, members).run()
+    return _Refinement(simulate, classify, tolerances, members).run()
 
 
 class _Refinement:
     """The points so far, and the steps that add to them."""
 
     def __init__(
-        self, simulate: Simulate, judge: Judge, tolerances: Mapping[str, float], members: int
+        self, simulate: Simulate, classify: Classify, tolerances: Mapping[str, float], members: int
     ) -> None:
-        self._simulate, self._judge, self._watched = simulate, judge, list(tolerances)
+        self._simulate, self._classify, self._watched = simulate, classify, list(tolerances)
         # So few members can't show an error that is much below their sampling error.
         least = 0.5 / np.sqrt(members) if members < SCOUTS else 0
         self._tolerances = {name: max(tolerance, least) for name, tolerance in tolerances.items()}
@@ -98,7 +98,7 @@ class _Refinement:
             errors = self._scout()
         for rounds_left in reversed(range(_TESTING_ROUNDS)):
             self._test(errors[variable], np.random.default_rng(rounds_left))
-            bias = held_out_errors(self._samples, self._judge, self._watched, [variable])[variable].bias
+            bias = held_out_errors(self._samples, self._classify, self._watched, [variable])[variable].bias
             if bias <= tolerance or not rounds_left:
                 break
             self._use_more_points(errors[variable])
@@ -108,29 +108,29 @@ class _Refinement:
     def _scout(self) -> dict[str, ScoutedError]:
         """Send the scouts to the midpoints of the edges along which anything changes."""
         used = self._samples.select(self._samples.used).first_members(self._scouts)
-        flags = self._judge(used.nodes, used.values)
+        flags = self._classify(used.nodes, used.values)
         edges = edges_of(triangulate(used.nodes))
         changes = np.zeros(len(edges), bool)
         for name in self._watched:
             changes |= (flags[name][edges[:, 0]] != flags[name][edges[:, 1]]).any(axis=1)
         self._give(used.nodes[edges[changes]].sum(axis=1) // 2, self._scouts)
-        return scouted_errors(self._samples, self._judge, self._watched, self._watched)
+        return scouted_errors(self._samples, self._classify, self._watched, self._watched)
 
     def _use_worst_midpoints(self, errors: dict[str, ScoutedError]) -> bool:
         """Use the fewest midpoints that bring each error within its tolerance. False if none is needed."""
         chosen = []
         for name, error in errors.items():
-            blame = _blame(error, self._samples)
+            indicators = _error_indicators(error, self._samples)
             allowed = self._tolerances[name] ** 2 * _transition_nodes(error).sum()
-            chosen.append(_worst(blame, blame.sum() - allowed))
+            chosen.append(_worst(indicators, indicators.sum() - allowed))
         self._use(nodes := np.concatenate(chosen))
         return bool(len(nodes))
 
     def _use_more_points(self, error: ScoutedError) -> None:
         """Use the midpoints with most of the scouts' error, and the points of any earlier test."""
         tested = self._samples.nodes[self._samples.members > self._scouts]
-        blame = np.maximum(_blame(error, self._samples), 0)
-        self._use(np.concatenate([tested, _worst(blame, 0.7 * blame.sum())]))
+        indicators = np.maximum(_error_indicators(error, self._samples), 0)
+        self._use(np.concatenate([tested, _worst(indicators, 0.7 * indicators.sum())]))
 
     def _use(self, nodes: NDArray) -> None:
         self._give(nodes, self._scouts)
@@ -154,7 +154,7 @@ class _Refinement:
     def _supports(self) -> NDArray[np.int_]:
         """The used points that have much weight somewhere in the transition."""
         used = self._samples.select(self._samples.used)
-        surface = Surface(used, self._judge, self._watched)
+        surface = Surface(used, self._classify, self._watched)
         stencil = surface.stencil.select(_is_changing(surface.probabilities()[self._watched[0]]))
         return used.nodes[np.unique(stencil.corners[stencil.linear >= _WEIGHT_THAT_MATTERS])]
 
@@ -182,7 +182,7 @@ class _Refinement:
         return np.pad(values, ((0, 0), (0, self._members - values.shape[1])), constant_values=np.nan)
 
 
-def _blame(error: ScoutedError, samples: Samples) -> NDArray[np.float64]:
+def _error_indicators(error: ScoutedError, samples: Samples) -> NDArray[np.float64]:
     """For each node, the squared error that would be put right by using it.
 
     A node's error is shared among the midpoints of its triangle's edges. An edge's part is what a bend
@@ -198,11 +198,11 @@ def _blame(error: ScoutedError, samples: Samples) -> NDArray[np.float64]:
     return np.bincount(midpoints, (parts * error.squared[changed, None]).ravel(), len(NODES)).astype(float)
 
 
-def _worst(blame: NDArray, amount: float) -> NDArray[np.int_]:
-    """The fewest nodes whose blame adds up to this amount, within the limit of one round."""
-    order = np.argsort(-blame, kind="stable")[:_MOST_NEW_POINTS]
-    blamed_before = np.cumsum(blame[order]) - blame[order]
-    return NODES[order[(blamed_before < amount) & (blame[order] > 1e-6)]]
+def _worst(indicators: NDArray, amount: float) -> NDArray[np.int_]:
+    """The fewest nodes whose error indicators add up to this amount, within the limit of one round."""
+    order = np.argsort(-indicators, kind="stable")[:_MOST_NEW_POINTS]
+    total_before = np.cumsum(indicators[order]) - indicators[order]
+    return NODES[order[(total_before < amount) & (indicators[order] > 1e-6)]]
 
 
 def _is_changing(probability: NDArray) -> NDArray[np.bool_]:

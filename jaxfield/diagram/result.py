@@ -59,11 +59,11 @@ def build_diagram(
         points: The simulated points, as the result of a sweep.
         used: Whether each is to be interpolated from. The others measure the error.
         variable: The probability whose transition the points were chosen for.
-        event_set: The events that `points` was judged by.
+        event_set: The events that `points` was classified by.
     """
-    samples, judge = _samples_of(points, used, axes, event_set)
+    samples, classifier = _samples_of(points, used, axes, event_set)
     watched, dims = list(tolerances_for(variable)), [axis.name for axis in axes]
-    maps = estimate_maps(samples, judge, watched)
+    maps = estimate_maps(samples, classifier, watched)
 
     def on_axes(values: NDArray, description: str, units: str = "1") -> xr.Variable:
         return described_variable(dims, values.reshape(SHAPE), description, units)
@@ -79,7 +79,7 @@ def build_diagram(
             variables[key] = on_axes(values, f"interpolated {quantity_of(points[key]).description}")
     shares = np.array([maps.events[name].probability for name in OUTCOMES])
     shares = (shares / shares.sum(axis=0)).reshape(-1, *SHAPE)
-    scouts = Surface(samples.select(used).first_members(SCOUTS), judge, watched)
+    scouts = Surface(samples.select(used).first_members(SCOUTS), classifier, watched)
     # A parameter of the user's keeps its name.
     name_of_shares = "share_" if "share" in points.coords else "share"
     variables |= {
@@ -87,10 +87,14 @@ def build_diagram(
             ("outcome", *dims), shares, "interpolated share of the members", "1"
         ),
         "wavenumber": on_axes(
-            _commonest_wavenumber(samples.select(used), judge, shares[OUTCOMES.index("pattern")].ravel()),
+            _commonest_wavenumber(
+                samples.select(used), classifier, shares[OUTCOMES.index("pattern")].ravel()
+            ),
             "commonest wavenumber among the members whose outcome is a pattern",
         ),
-        GROWING: on_axes(judge(NODES, scouts.member_values())[GROWING][:, 0].copy(), *QUANTITIES[GROWING]),
+        GROWING: on_axes(
+            classifier(NODES, scouts.member_values())[GROWING][:, 0].copy(), *QUANTITIES[GROWING]
+        ),
         "effective_members": on_axes(maps.members, "members that the interpolated estimate is worth"),
         "interpolation_error": described_variable(
             (), maps.events[variable].error, f"root mean square error in {variable}'s transition", "1"
@@ -103,7 +107,7 @@ def build_diagram(
         coordinates[axis.name] = described_variable(axis.name, values, *quantity_of(points[axis.name]))
     along_points = [str(name) for name, each in points.coords.items() if POINT in each.dims and name != POINT]
     # δ and λ* may follow from the axes.
-    stencil = Surface(samples, judge, watched).stencil
+    stencil = Surface(samples, classifier, watched).stencil
     for name in set(along_points) - set(dims):
         values = stencil.smooth(stencil.with_slopes(points[name].values[:, None]))
         coordinates[name] = on_axes(values.astype(float), *quantity_of(points[name]))
@@ -116,7 +120,7 @@ def build_diagram(
 def _samples_of(
     points: xr.Dataset, used: NDArray, axes: Sequence[Axis], event_set: EventSet
 ) -> tuple[Samples, Classifier]:
-    """The points' members as plain arrays, and their judge."""
+    """The points' members as plain arrays, and their classifier."""
     members = Members.of(points)
     # Of a function event that was lost, only the flags can be interpolated.
     lost = [f"is_{event.name}" for event in event_set.events if isinstance(event, RecordedEvent)]
@@ -131,13 +135,13 @@ def _samples_of(
     nodes = (
         np.column_stack([axis.positions_of(points[axis.name].values) for axis in axes]).round().astype(int)
     )
-    judge = Classifier(event_set, axes, fixed, Manifest.of(points).config.duration)
-    return Samples(nodes, values, members.present.sum(axis=1), used), judge
+    classifier = Classifier(event_set, axes, fixed, Manifest.of(points).config.duration)
+    return Samples(nodes, values, members.present.sum(axis=1), used), classifier
 
 
-def _commonest_wavenumber(samples: Samples, judge: Classifier, share_of_patterns: NDArray) -> NDArray:
+def _commonest_wavenumber(samples: Samples, classifier: Classifier, share_of_patterns: NDArray) -> NDArray:
     """At each node, the wavenumber that most patterns have nearby. It is NaN where there are hardly any."""
-    surface = Surface(samples, judge, [])
+    surface = Surface(samples, classifier, [])
     wavenumbers, is_pattern = samples.filled_values()["final_wavenumber"], surface.flags["pattern"]
     commonest, most = np.full(len(NODES), np.nan), np.zeros(len(NODES))
     for wavenumber in np.unique(wavenumbers[is_pattern]):
@@ -187,12 +191,12 @@ def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
 
 
 def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet) -> xr.Dataset:
-    """A diagram again, from its points as `classify` has judged them anew."""
+    """A diagram again, from its points as `classify` has classified them anew."""
     before = Manifest.of(earlier)
     variable = str(before.variable) if before.variable in points else leading_probability(points)
     diagram = build_diagram(points, earlier["point_is_used"].values, axes_of(earlier), variable, event_set)
     diagram = update_manifest(diagram, member_runs=before.member_runs)
-    # A function that was lost can't judge interpolated members, so its map stays as it was made.
+    # A function that was lost can't classify interpolated members, so its map stays as it was made.
     for event in event_set.events:
         if isinstance(event, RecordedEvent):
             names = [f"p_{event.name}{end}" for end in ("", "_low", "_high")]

@@ -48,7 +48,7 @@ class Sampler:
         return values
 
     def on(self, axes: Sequence[Axis]) -> Simulate:
-        """`simulate`, for positions on the lattice of these axes."""
+        """`simulate`, for positions on the grid of these axes."""
         return lambda positions, members: self.simulate(parameters_at(axes, positions), members)
 
     def dataset(self, axes: Sequence[Axis], samples: Samples) -> xr.Dataset:

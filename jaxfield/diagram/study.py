@@ -8,7 +8,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jaxfield.diagram.accuracy import SCOUTS
-from jaxfield.diagram.axes import SURVEY_MEMBERS, Axis, choose_axes, delta_ladder, threshold_ladder
+from jaxfield.diagram.axes import SURVEY_MEMBERS, Axis, choose_axes, deltas_to_survey, thresholds_to_survey
 from jaxfield.diagram.interpolation import INTERVALS
 from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_for
 from jaxfield.diagram.refinement import FIRST_SPACING, refine
@@ -39,41 +39,43 @@ def first_problem(
 ) -> tuple[Problem, dict[str, NDArray]]:
     """The problem whose points span all that the diagram may try, and each parameter's values among them.
 
-    Those are the survey's ladder where a range is to be found. Checking this problem checks every round.
+    Where a range is to be found, those are the survey's. Checking this problem checks every round.
     """
     design = Refined(members, min(members, SCOUTS))
 
-    def problem_over(ladders: Mapping[str, NDArray]) -> Problem:
-        return Problem.from_call(call.with_arguments(points=_all_pairs(ladders)), design=design)
+    def problem_over(surveyed: Mapping[str, NDArray]) -> Problem:
+        return Problem.from_call(call.with_arguments(points=_all_pairs(surveyed)), design=design)
 
     spaced = np.arange(0, INTERVALS + 1, FIRST_SPACING)
-    ladders = {name: axis.values_at(spaced) for name, axis in given.items() if axis}
-    if missing := [name for name in given if name not in ladders]:
-        # The ladders depend on the field and the scheme, which a problem with any values shows.
+    surveyed = {name: axis.values_at(spaced) for name, axis in given.items() if axis}
+    if missing := [name for name in given if name not in surveyed]:
+        # The values to survey depend on the field and the scheme, which a problem with any values shows.
         stand_ins = {"delta" if name == "bound" else name: np.ones(1) for name in missing}
-        trial = problem_over(ladders | stand_ins)
-        ladders = {name: _ladder(name, trial) if name in missing else ladders[name] for name in given}
-    problem = problem_over(ladders)
+        trial = problem_over(surveyed | stand_ins)
+        surveyed = {
+            name: _values_to_survey(name, trial) if name in missing else surveyed[name] for name in given
+        }
+    problem = problem_over(surveyed)
     _check_can_be_mapped(problem)
-    return problem, ladders
+    return problem, surveyed
 
 
-def _all_pairs(ladders: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    columns = np.meshgrid(*ladders.values(), indexing="ij")
-    return {name: column.ravel() for name, column in zip(ladders, columns, strict=True)}
+def _all_pairs(surveyed: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    columns = np.meshgrid(*surveyed.values(), indexing="ij")
+    return {name: column.ravel() for name, column in zip(surveyed, columns, strict=True)}
 
 
-def _ladder(name: str, problem: Problem) -> NDArray:
+def _values_to_survey(name: str, problem: Problem) -> NDArray:
     """The values of "delta", "bound" or "threshold" to survey."""
     field, gate, rates = problem.grid.variants[0], problem.gates[0], problem.grid.growth_rates
     method = problem.stepping.method_for(gate.kind)
     largest = (method.accurate_rate_times_step or np.inf) / problem.stepping.longest_step(field, gate.kind)
-    deltas = delta_ladder(float(rates.max()), largest)
+    deltas = deltas_to_survey(float(rates.max()), largest)
     if name == "threshold":
         # An uncoupled site under a typical inhibition has this amplitude from its noise.
         size = method.noise_factor * float(np.linalg.norm(field.pair.noise_matrix))
         noise = size / np.sqrt(2 * (abs(field.pair.damping) + np.median(deltas)))
-        return threshold_ladder(noise, problem.config.ceiling)
+        return thresholds_to_survey(noise, problem.config.ceiling)
     return deltas if name == "delta" else rates.min() - deltas[::-1]
 
 
@@ -93,7 +95,7 @@ def _check_can_be_mapped(problem: Problem) -> None:
 
 
 def compute_diagram(
-    problem: Problem, given: Mapping[str, Axis | None], ladders: Mapping[str, NDArray], variable: str
+    problem: Problem, given: Mapping[str, Axis | None], surveyed: Mapping[str, NDArray], variable: str
 ) -> xr.Dataset:
     """Compute the diagram, and save it if the problem has a folder. The arguments are `first_problem`'s."""
     members, out = problem.design.members, problem.execution.out
@@ -105,14 +107,16 @@ def compute_diagram(
         runner.bar.most = most
         sampler = Sampler(runner, _saving_in(problem, DIAGRAM_POINTS))
         fixed = {name: each[0] for name, each in problem.grid.values.items() if name not in given}
-        judge = Classifier(problem.event_set, (), fixed, problem.config.duration)
-        judge = replace(judge, axes=_find_axes(given, ladders, sampler, judge, variable, members))
-        samples = refine(sampler.on(judge.axes), judge, tolerances_for(variable), members)
-        points = sampler.dataset(judge.axes, samples)
-        diagram = build_diagram(points, samples.used, judge.axes, variable, problem.event_set)
+        classifier = Classifier(problem.event_set, (), fixed, problem.config.duration)
+        classifier = replace(
+            classifier, axes=_find_axes(given, surveyed, sampler, classifier, variable, members)
+        )
+        samples = refine(sampler.on(classifier.axes), classifier, tolerances_for(variable), members)
+        points = sampler.dataset(classifier.axes, samples)
+        diagram = build_diagram(points, samples.used, classifier.axes, variable, problem.event_set)
 
-        usual = Check("as given", sampler.on(judge.axes), judge)
-        checks, doubled = _checks(runner, problem, usual, judge)
+        usual = Check("as given", sampler.on(classifier.axes), classifier)
+        checks, doubled = _checks(runner, problem, usual, classifier)
         line, growing = level_set_of(diagram), diagram[GROWING].values
         if probes := probe_line(line, growing, variable, usual, checks, min(members, PROBE_MEMBERS)):
             diagram = add_probes(diagram, probes)
@@ -131,26 +135,26 @@ def _saving_in(problem: Problem, name: str | None) -> Problem:
 
 def _find_axes(
     given: Mapping[str, Axis | None],
-    ladders: Mapping[str, NDArray],
+    surveyed: Mapping[str, NDArray],
     sampler: Sampler,
-    judge: Classifier,
+    classifier: Classifier,
     variable: str,
     members: int,
 ) -> list[Axis]:
     """The two axes, from a survey if either lacks its range."""
     if all(given.values()):
         return [axis for axis in given.values() if axis]
-    points, shape = _all_pairs(ladders), [len(each) for each in ladders.values()]
+    points, shape = _all_pairs(surveyed), [len(each) for each in surveyed.values()]
     values = sampler.simulate(points, min(members, SURVEY_MEMBERS))
-    flags = judge.classify(values | {name: each[:, None] for name, each in points.items()})
+    flags = classifier.classify(values | {name: each[:, None] for name, each in points.items()})
     shares = {name: each.mean(axis=1).reshape(shape) for name, each in flags.items()}
     # If the variable never changes, the diagram can still show where the outcomes do.
     answers = [np.stack([shares[name] for name in names], axis=-1) for names in ([variable], OUTCOMES)]
-    return choose_axes(given, ladders, answers, shares["runaway"] == 0)
+    return choose_axes(given, surveyed, answers, shares["runaway"] == 0)
 
 
 def _checks(
-    runner: Runner, problem: Problem, usual: Check, judge: Classifier
+    runner: Runner, problem: Problem, usual: Check, classifier: Classifier
 ) -> tuple[list[Check], list[Sampler]]:
     """The checks of the line, and the samplers of those that take twice as many steps as usual."""
     config, gate = problem.config, problem.gates[0]
@@ -161,9 +165,9 @@ def _checks(
     checks, samplers = [], []
     for name, folder, changed in variations:
         samplers.append(Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder)))
-        its_judge = replace(judge, duration=changed.duration)
+        its_classifier = replace(classifier, duration=changed.duration)
         checks.append(
-            Check(name, samplers[-1].on(judge.axes), its_judge, changed.duration != config.duration)
+            Check(name, samplers[-1].on(classifier.axes), its_classifier, changed.duration != config.duration)
         )
     for cutoff, title, factor in (
         ("entropy_cutoff", "entropy cut-off", 1 - _CUTOFF_CHANGE),
@@ -172,6 +176,6 @@ def _checks(
     ):
         name = f"{title} {factor * getattr(config, cutoff):g}"
         checks.append(
-            Check(name, usual.simulate, judge.with_cutoff_times(cutoff, factor), cutoff == "ceiling")
+            Check(name, usual.simulate, classifier.with_cutoff_times(cutoff, factor), cutoff == "ceiling")
         )
     return checks, samplers

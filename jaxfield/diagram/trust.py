@@ -2,7 +2,7 @@
 
 A probe is a short stretch that crosses the line at a right angle. A few points along it are simulated under
 the usual settings and under each of the others, and the line is found again from each. Distances are in
-nodes of the lattice, and are positive towards the side where the probability is higher.
+nodes of the grid, and are positive towards the side where the probability is higher.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy.ndimage import gaussian_filter, map_coordinates, maximum_filter
 from scipy.special import stdtrit
 
-from jaxfield.diagram.interpolation import INTERVALS, Judge, Simulate, Values, values_along
+from jaxfield.diagram.interpolation import INTERVALS, Classify, Simulate, Values, values_along
 from jaxfield.diagram.lines import LevelSet, zeros_of
 
 LEVEL = 0.5
@@ -43,7 +43,7 @@ class Check(NamedTuple):
 
     name: str
     simulate: Simulate
-    judge: Judge
+    classify: Classify
     moves_growth: bool = False
 
 
@@ -115,8 +115,8 @@ class _Probe:
     normal: NDArray
     reach: float
 
-    def within_lattice(self, distances: NDArray) -> NDArray[np.float64]:
-        """These distances, cut short at the lattice's border, rising and each once."""
+    def within_grid(self, distances: NDArray) -> NDArray[np.float64]:
+        """These distances, cut short at the grid's border, rising and each once."""
         moving = self.normal != 0
         ends = (np.array([[0], [INTERVALS]]) - self.centre[moving]) / self.normal[moving]
         return np.unique(np.clip(distances, ends.min(axis=0).max(), ends.max(axis=0).min()).round(2))
@@ -125,18 +125,18 @@ class _Probe:
         return np.clip(self.centre + distances[:, None] * self.normal, 0, INTERVALS).round(2)
 
     def half_width_of_band(self, line: LevelSet) -> float:
-        distances = self.within_lattice(np.arange(-_FAR[-1], _FAR[-1], 0.02))
+        distances = self.within_grid(np.arange(-_FAR[-1], _FAR[-1], 0.02))
         positions = self.positions(distances)
         sure = distances[(_at(line.above, positions) > 0) | (_at(line.below, positions) > 0)]
         return float(sure[sure > 0].min(initial=distances[-1]) - sure[sure < 0].max(initial=distances[0])) / 2
 
-    def crossing(self, distances: NDArray, values: Values, judge: Judge, variable: str) -> float:
+    def crossing(self, distances: NDArray, values: Values, classify: Classify, variable: str) -> float:
         """The distance of the nearest line, from the members at these distances.
 
         If there is none, it is infinite, with the sign of the side to which the line has gone.
         """
         fine = np.linspace(distances[0], distances[-1], _STEPS_ALONG_A_PROBE)
-        flags = judge(self.positions(fine), values_along(values, distances, fine))[variable]
+        flags = classify(self.positions(fine), values_along(values, distances, fine))[variable]
         excess = flags.mean(axis=1) - LEVEL
         crossings = np.interp(zeros_of(excess), np.arange(len(fine)), fine)
         if not len(crossings):
@@ -159,19 +159,19 @@ def _find_line(
 
     def crossings(distances: list[NDArray], values: list[Values]) -> list[float]:
         rows = zip(probes, distances, values, strict=True)
-        return [probe.crossing(along, each, check.judge, variable) for probe, along, each in rows]
+        return [probe.crossing(along, each, check.classify, variable) for probe, along, each in rows]
 
-    distances = [probe.within_lattice(probe.reach * np.array([-1.0, 0, 1])) for probe in probes]
+    distances = [probe.within_grid(probe.reach * np.array([-1.0, 0, 1])) for probe in probes]
     values = simulate(distances)
     flags = [
-        check.judge(probe.positions(along), each)[variable].mean(axis=0)
+        check.classify(probe.positions(along), each)[variable].mean(axis=0)
         for probe, along, each in zip(probes, distances, values, strict=True)
     ]
     places = crossings(distances, values)
     if np.isinf(places).any():
         for index in np.flatnonzero(np.isinf(places)).tolist():
             further = np.append(distances[index], np.sign(places[index]) * _FAR)
-            distances[index] = probes[index].within_lattice(further)
+            distances[index] = probes[index].within_grid(further)
         places = crossings(distances, simulate(distances))
     return np.array(flags), np.array(places)
 

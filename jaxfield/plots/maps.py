@@ -36,7 +36,7 @@ from jaxfield.plots.style import (
 from jaxfield.problem.grid import POINT
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
-from jaxfield.results.labels import fields_of, leading_probability, parameter_names
+from jaxfield.results.labels import fields_of, leading_probability, scattered_parameters
 from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
@@ -204,7 +204,7 @@ def probability(
             _draw_curve(ax, shown.at(**{of_curves: value}), format_setting(of_curves, value))
     elif len(dims) == 2:
         _add_colour_bar(_draw_map(ax, shown, dims[0], dims[1]), ax, shown)
-    elif dims == [POINT] and len(scattered := _scattered_parameters(sweep)) == 2:
+    elif dims == [POINT] and len(scattered := scattered_parameters(sweep)) == 2:
         _add_colour_bar(_draw_points(ax, shown, *scattered), ax, shown)
     else:
         _draw_curve(ax, shown if dims else replace(shown, table=shown.table.expand_dims("field")))
@@ -318,11 +318,6 @@ def _draw_map(
     _mark_growth_rate(ax, shown, up, y_edges, is_across=False)
     _mark_doubtful_cells(ax, table, x, y)
     return mesh
-
-
-def _scattered_parameters(sweep: xr.Dataset) -> list[str]:
-    """Name the parameters that were given as `points`."""
-    return [name for name in parameter_names(sweep) if sweep[name].dims == (POINT,) and name != POINT]
 
 
 def _draw_points(ax: Axes, shown: Estimates, across: str, up: str) -> Collection:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxfield.errors import InputError
 from jaxfield.model.field import Field
 from jaxfield.problem.grid import POINT, label
-from jaxfield.results.labels import cell_dims, cell_fields, gate_names, parameter_names
+from jaxfield.results.labels import cell_dims, cell_fields, gate_names, parameter_names, scattered_parameters
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import judge_members
 from jaxfield.stats.intervals import (
@@ -44,7 +44,7 @@ def align(a: xr.Dataset, b: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset, xr.Data
                 "would be too narrow. Select each member once."
             )
     for one, other in ((a, b), (b, a)):
-        if both := set(_scattered_parameters(one, POINT)) & set(cell_dims(other)):
+        if both := set(scattered_parameters(one)) & set(cell_dims(other)):
             axis = min(both)
             raise InputError(
                 f"{axis} is an axis of one result, and among the points of the other. Take the grid at those "
@@ -75,22 +75,16 @@ def _at_common_values(a: xr.Dataset, b: xr.Dataset, dim: str) -> tuple[xr.Datase
             f"with sel, as in a.sel({dim}=…)."
         )
     a, b = a.isel({dim: list(common)}), b.isel({dim: [index_in_b[text] for text in common.values()]})
-    return a, b.assign_coords({name: a[name].variable for name in (dim, *_scattered_parameters(a, dim))})
+    names = [dim, *scattered_parameters(a)] if dim == POINT else [dim]
+    return a, b.assign_coords({name: a[name].variable for name in names})
 
 
 def _labels_along(result: xr.Dataset, dim: str) -> list[str]:
     """Text for each value of an axis. A scattered point is known by its parameters, and not by its number."""
-    if names := _scattered_parameters(result, dim):
+    if dim == POINT and (names := sorted(scattered_parameters(result))):
         columns = [[f"{name}={text}" for text in _labels(result[name])] for name in names]
         return [" ".join(row) for row in zip(*columns, strict=True)]
     return _labels(result[dim]).tolist()
-
-
-def _scattered_parameters(result: xr.Dataset, dim: str) -> list[str]:
-    """The parameters that were given as `points`, if `dim` is the dimension of those."""
-    names = {name for name in parameter_names(result) if dim == POINT != name and result[name].dims == (dim,)}
-    # Where Λ* was given, δ follows from the field.
-    return sorted(names - {"delta"} if "bound" in result.coords else names)
 
 
 def shares_noise(a: xr.Dataset, b: xr.Dataset, template: xr.DataArray) -> NDArray[np.bool_]:

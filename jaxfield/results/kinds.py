@@ -17,6 +17,7 @@ from jaxfield.results.manifest import Manifest, kind_of
 from jaxfield.validation import short_repr
 
 _DIMS_OF_A_STATE = ("site", "slot", "state_slot", "history_slot", "trajectory")
+_A_FIGURE = "This figure"
 
 
 @dataclass(frozen=True)
@@ -122,13 +123,17 @@ def declared_kind(result: xr.Dataset) -> Kind:
     return check_kind(result, *KINDS, user="This")
 
 
-def check_kind(result: object, *names: str, user: str = "This figure") -> Kind:
+def check_kind(result: object, *names: str, user: str = _A_FIGURE) -> Kind:
     """Return the kind of `result`, which must be one of `names`. The error says that `user` needs it."""
     found = kind_of(result)
     if found is None or found not in names:
+        remedy = f"Give a result of {KINDS[names[0]].made_by}."
+        if user == _A_FIGURE and found in KINDS:
+            module, _, function = KINDS[found].figure.partition(":")
+            if module == "jaxfield.plots":
+                remedy += f" A {found} is drawn by plots.{function}."
         raise InputError(
-            f"{user} needs a {' or a '.join(names)}, got {found or short_repr(result)}. "
-            f"Give a result of {KINDS[names[0]].made_by}."
+            f"{user} needs a {' or a '.join(names)}, got {found or short_repr(result)}. {remedy}"
         )
     return KINDS[found]
 

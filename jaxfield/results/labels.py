@@ -156,6 +156,11 @@ def parameter_names(result: xr.Dataset) -> list[str]:
     ]
 
 
+def scattered_parameters(result: xr.Dataset) -> list[str]:
+    """The parameters that were given as `points`."""
+    return [name for name in parameter_names(result) if name != POINT and result[name].dims == (POINT,)]
+
+
 def cell_dims(result: xr.Dataset) -> list[str]:
     """The axes of a run or a sweep."""
     return [str(dim) for dim in result["final_median_amplitude"].dims if dim != "member"]

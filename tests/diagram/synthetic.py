@@ -33,7 +33,7 @@ class Ensemble:
         # Like the entropy, the value levels off on both sides of the transition.
         return {"value": np.where(value > 0, 2.5, -0.5) if self.jumps else np.tanh(value / 12)}
 
-    def judge(self, positions, values):
+    def classify(self, positions, values):
         return {"event": values["value"] > 0}
 
     def probability(self):

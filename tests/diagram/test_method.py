@@ -5,7 +5,7 @@ import pytest
 from scipy.special import ndtr
 
 from jaxfield.diagram.accuracy import SCOUTS, estimate_maps
-from jaxfield.diagram.axes import Axis, choose_axes, delta_ladder, threshold_ladder
+from jaxfield.diagram.axes import Axis, choose_axes, deltas_to_survey, thresholds_to_survey
 from jaxfield.diagram.interpolation import INTERVALS, NODES, SHAPE, Samples, Surface, in_transition
 from jaxfield.diagram.lines import LevelSet
 from jaxfield.diagram.refinement import refine
@@ -17,8 +17,8 @@ SAMPLING_ERROR = 0.5 / np.sqrt(MEMBERS)
 
 
 def mapped(ensemble, members=MEMBERS):
-    samples = refine(ensemble.simulate, ensemble.judge, {"event": 0.015}, members)
-    return samples, estimate_maps(samples, ensemble.judge, ["event"]).events["event"]
+    samples = refine(ensemble.simulate, ensemble.classify, {"event": 0.015}, members)
+    return samples, estimate_maps(samples, ensemble.classify, ["event"]).events["event"]
 
 
 def rms(values):
@@ -64,7 +64,7 @@ def test_members_go_where_the_answer_changes_in_a_few_large_rounds():
 def test_the_same_call_asks_for_the_same_points_and_more_members_start_from_them():
     first, again, more = Ensemble(narrow), Ensemble(narrow), Ensemble(narrow)
     for ensemble, members in ((first, 64), (again, 64), (more, 128)):
-        refine(ensemble.simulate, ensemble.judge, {"event": 0.015}, members)
+        refine(ensemble.simulate, ensemble.classify, {"event": 0.015}, members)
     assert [each.tolist() for each, _ in first.calls] == [each.tolist() for each, _ in again.calls]
     scouted = [positions.tolist() for positions, members in first.calls if members == SCOUTS]
     assert scouted[:2] == [positions.tolist() for positions, _ in more.calls[:2]]
@@ -77,7 +77,7 @@ def test_with_no_transition_only_the_scouts_run_and_the_intervals_say_so():
     np.testing.assert_allclose(estimate.high, 1 - 0.025 ** (1 / SCOUTS))
 
 
-def lattice_samples(values, spacing=32):
+def grid_samples(values, spacing=32):
     nodes = NODES[(NODES % spacing == 0).all(axis=1)]
     arrays = {name: function(*(nodes.T[:, :, None] / INTERVALS)) for name, function in values.items()}
     members = next(iter(arrays.values())).shape[1]
@@ -91,7 +91,7 @@ def test_an_error_at_the_unused_points_is_reported_and_widens_the_intervals():
     values = ensemble.simulate(nodes, MEMBERS)
     spoilt = {"value": np.where(used[:, None], values["value"], values["value"] + 0.5 / 12)}
     right, wrong = (
-        estimate_maps(Samples(nodes, each, np.full(len(nodes), MEMBERS), used), ensemble.judge, ["event"])
+        estimate_maps(Samples(nodes, each, np.full(len(nodes), MEMBERS), used), ensemble.classify, ["event"])
         for each in (values, spoilt)
     )
     right, wrong = right.events["event"], wrong.events["event"]
@@ -104,7 +104,7 @@ def test_an_error_at_the_unused_points_is_reported_and_widens_the_intervals():
 
 def test_each_kind_of_value_is_interpolated_as_suits_it():
     ones = np.ones(50)
-    samples = lattice_samples(
+    samples = grid_samples(
         {
             "plane": lambda x, y: (0.3 * x - y) * ones,
             "amplitude": lambda x, y: np.exp(30 * x) * ones,
@@ -123,17 +123,17 @@ def test_each_kind_of_value_is_interpolated_as_suits_it():
 
 
 def test_the_survey_frames_the_place_where_the_answer_changes():
-    ladders = {"delta": delta_ladder(100, 1000), "threshold": threshold_ladder(0.5, 1e4)}
-    delta, threshold = np.meshgrid(*ladders.values(), indexing="ij")
+    surveyed = {"delta": deltas_to_survey(100, 1000), "threshold": thresholds_to_survey(0.5, 1e4)}
+    delta, threshold = np.meshgrid(*surveyed.values(), indexing="ij")
     is_bounded = delta > 85 + np.log(threshold)
     answer = (is_bounded & (threshold > 20))[..., None] * 1.0
-    across, up = choose_axes(dict.fromkeys(ladders), ladders, [answer], is_bounded)
+    across, up = choose_axes(dict.fromkeys(surveyed), surveyed, [answer], is_bounded)
     assert 50 < across.low < 85 and 100 < across.high < 170
     assert 2 < up.low < 10 and 40 < up.high < 200 and up.is_logarithmic
     given = {"delta": Axis("delta", 0, 300), "threshold": None}
-    assert choose_axes(given, ladders, [0 * answer, answer], is_bounded) == [given["delta"], up]
-    whole = choose_axes(given, ladders, [0 * answer], is_bounded)[1]
-    np.testing.assert_allclose([whole.low, whole.high], ladders["threshold"][[0, -1]], rtol=0.05)
+    assert choose_axes(given, surveyed, [0 * answer, answer], is_bounded) == [given["delta"], up]
+    whole = choose_axes(given, surveyed, [0 * answer], is_bounded)[1]
+    np.testing.assert_allclose([whole.low, whole.high], surveyed["threshold"][[0, -1]], rtol=0.05)
 
 
 def test_the_checks_find_how_far_the_line_moves_and_whether_that_matters():
@@ -144,10 +144,10 @@ def test_the_checks_find_how_far_the_line_moves_and_whether_that_matters():
     truth = usual.probability().reshape(SHAPE)
     line = LevelSet.of_smooth_map(truth, truth - 0.05, truth + 0.05, 0.5)
     others = {"other noise": level(0.4, seed=1), "near": level(0.43), "far": level(0.25), "gone": level(2)}
-    checks = [Check(name, each.simulate, each.judge, moves_growth=True) for name, each in others.items()]
+    checks = [Check(name, each.simulate, each.classify, moves_growth=True) for name, each in others.items()]
     growing = np.zeros(SHAPE, bool)
     growing[:20] = True
-    probes = probe_line(line, growing, "event", Check("usual", usual.simulate, usual.judge), checks, 64)
+    probes = probe_line(line, growing, "event", Check("usual", usual.simulate, usual.classify), checks, 64)
     # The median of 64 members has a standard error of 0.24 nodes, and that of a difference is 0.34.
     expected = np.broadcast_to(INTERVALS * np.array([[0], [0.03], [-0.15], [np.inf]]), probes.shifts.shape)
     np.testing.assert_allclose(probes.shifts, expected, atol=1.0)

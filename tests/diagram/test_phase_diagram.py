@@ -30,7 +30,7 @@ def test_with_no_ranges_it_finds_the_transition_and_shows_what_happened(device):
     delta, threshold = diagram["delta"], diagram["threshold"]
     assert diagram["p_bounded_pattern"].dims == ("delta", "threshold")
     assert diagram["p_bounded_pattern"].shape == (129, 129)
-    # The transition lies at thresholds from 0.67 to 1.26, and the ladder reaches from 0.07 to 2,500.
+    # The transition lies at thresholds from 0.67 to 1.26, and the survey reaches from 0.07 to 2,500.
     assert 60 < delta[0].item() < 90 and delta[-1].item() > 130
     assert 0.67 / 8 < threshold[0].item() < 0.67 / 2 and 1.26 * 2 < threshold[-1].item() < 1.26 * 8
 
