@@ -112,7 +112,9 @@ def _plan(problem: Problem, workload: Workload) -> DryRun:
         table = MemberTable.for_problem(problem)
         if folder:
             folder.fill(table, check_folder_matches(problem, request_of(table), folder), lambda _: True)
-        stored = int(table.known.sum()) * problem.design.member_runs_of_a_sample
+        # Which stored members a diagram will need is known only as its rounds go by.
+        if not problem.design.goes_in_rounds:
+            stored = int(table.known.sum()) * problem.design.member_runs_of_a_sample
         samples = workload.most / problem.design.member_runs_of_a_sample
         size += samples * sum(each.itemsize for each in table.numbers.values())
         rows = problem.grid.size

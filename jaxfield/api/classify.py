@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import xarray as xr
 
-from jaxfield.diagram.result import rebuild_diagram, simulated_points, warn_of_diagram
+from jaxfield.diagram.parts import in_usual_order, simulated_points
+from jaxfield.diagram.result import rebuild_diagram, warn_of_diagram
 from jaxfield.errors import ResultWarning, warn
 from jaxfield.problem.call import Events
 from jaxfield.problem.events import EventSet, RecordedEvent, check_no_clash, event_variables, named_events
@@ -47,7 +48,8 @@ def classify(
         result, _ = _judge_again(check_has_members("result", result), cutoffs, events)
         run_diagnostics(result)
         return result
-    points, event_set = _judge_again(simulated_points(result), cutoffs, events)
+    result = in_usual_order(result)
+    points, event_set = _judge_again(check_has_members("result", simulated_points(result)), cutoffs, events)
     diagram = rebuild_diagram(result, points, event_set)
     run_diagnostics(points, is_growth_shown=True)
     warn_of_diagram(diagram)

@@ -16,7 +16,7 @@ from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
-from jaxfield.storage.folder import BOUNDARY, DIAGRAM_POINTS, INDEX, RESULT, Folder
+from jaxfield.storage.folder import BOUNDARY, DIAGRAM_POINTS, INDEX, RESULT, UNFINISHED, Folder
 from jaxfield.storage.netcdf import read_netcdf
 from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_fault, may_be_a_search
 from jaxfield.storage.request import Plain, table_for_request
@@ -54,6 +54,12 @@ def _load_folder(folder: Folder) -> xr.Dataset:
     path, description = folder.path, folder.description
     if description is None:
         if (path / RESULT).exists():
+            if (path / UNFINISHED).exists():
+                warn(
+                    f"The last diagram that was asked of {path} is unfinished, so this is the one before it. "
+                    "Run it again to go on.",
+                    StorageWarning,
+                )
             return read_netcdf(path / RESULT)
         if (path / DIAGRAM_POINTS / INDEX).exists():
             raise InputError(f"The diagram in {path} is unfinished. Run it again to go on.")

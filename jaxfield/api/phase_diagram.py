@@ -8,7 +8,8 @@ from typing import Any
 import xarray as xr
 
 from jaxfield.diagram.axes import parse_axes
-from jaxfield.diagram.result import simulated_points, warn_of_diagram
+from jaxfield.diagram.parts import simulated_points
+from jaxfield.diagram.result import warn_of_diagram
 from jaxfield.diagram.study import compute_diagram, first_problem
 from jaxfield.errors import InputError
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
@@ -70,7 +71,8 @@ def phase_diagram(
     Members are simulated where the answer changes, and interpolated elsewhere. The error of that is measured
     at points that weren't used, and is in the intervals. A region is sure to be found only if it holds a disc
     whose diameter is an eighth of the diagram's side. The 50 % line is then tried with twice the duration,
-    half the step and other cut-offs. The arguments are those of `sweep`, each with one value, and:
+    half the step and other cut-offs, and the regions on each side of it with twice the duration. The
+    arguments are those of `sweep`, each with one value, and:
 
     Args:
         over: The two parameters, each with its range as (low, high). For delta, bound or threshold, None has
@@ -86,8 +88,8 @@ def phase_diagram(
         A Dataset. On the two axes, and so interpolated, are each p_NAME, p_NAME_low and p_NAME_high, each
         outcome's `share` (noise, pattern, synchrony or runaway), the commonest `wavenumber` and
         `still_growing`. What was simulated lies along "point", under names that start with "simulated_".
-        `line_shift` and `line_moves` say how the line fared in each check. `attrs["member_runs"]` counts
-        all the work.
+        `line_shift` and `line_moves` say how the line fared in each check, and `region_change` how the
+        regions did. `attrs["member_runs"]` counts all the work.
 
     Example:
         diagram = jf.phase_diagram("A", jf.binary, members=32, duration=0.2)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxfield.api.load import load
 from jaxfield.api.simulate import simulate
-from jaxfield.diagram.result import simulated_points
+from jaxfield.diagram.parts import check_was_simulated, simulated_points
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
@@ -95,7 +95,10 @@ def replay(
         jf.plots.run(run)
     """
     result = result if isinstance(result, xr.Dataset) else load(result)
-    result = check_has_members("result", simulated_points(result) if kind_of(result) == "diagram" else result)
+    if kind_of(result) == "diagram":
+        check_was_simulated(result, values)
+        result = simulated_points(result)
+    result = check_has_members("result", result)
     if stimulus is not None and not callable(stimulus):
         # A gate may have a parameter of this name.
         stimulus, values = None, values | {"stimulus": stimulus}

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.diagram.result import axes_of
+from jaxfield.diagram.parts import axes_of
 from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
 from jaxfield.engine.progress import format_duration
 from jaxfield.measures.quantities import PROBABILITIES
@@ -101,6 +101,12 @@ def diagram_report(diagram: xr.Dataset) -> str:
         lines["still growing"] = (
             f"{100 * growing:.2g} % of the diagram counts as bounded, but is still growing"
         )
+    if "region_change" in diagram.data_vars:
+        changes = diagram["region_change"]
+        lines["twice the duration"] = (
+            f"changes {manifest.variable} by at most {np.abs(changes).max():.2f}, at {changes.size} points "
+            "far from the line"
+        )
     report = _format_list(diagram, lines)
     checks = (
         _line_checks(diagram) if "line_shift" in diagram else "No line was checked against other settings."
@@ -122,7 +128,10 @@ def _line_checks(diagram: xr.Dataset) -> str:
             [str(check), *(text + ("*" if flag else " ") for text, flag in zip(texts, moves, strict=True))]
         )
     title = "How far the 50 % line moves towards higher probability, in % of the diagram's side"
-    return f"{title}\n{_align_columns(rows)}\n* marks a move that is beyond both chance and the band."
+    notes = ["* marks a move that is beyond both chance and the band."]
+    if probes["line_shift"].isnull().any():
+        notes.append("? marks a cut-off that the event doesn't use, or a line that couldn't be placed.")
+    return "\n".join([title, _align_columns(rows), *notes])
 
 
 def outcome_report(result: xr.Dataset) -> str:

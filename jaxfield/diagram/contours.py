@@ -36,7 +36,9 @@ class Contour:
         """Find the level set that the arguments of `jaxfield.contour` ask for, after checking them."""
         is_diagram = check_kind(result, "sweep", "diagram", user="contour").name == "diagram"
         known = [
-            str(name) for name in result.data_vars if str(name).startswith("p_") and f"{name}_low" in result
+            str(name)
+            for name in result.data_vars
+            if str(name).startswith("p_") and {f"{name}_low", f"{name}_high"} <= result.keys()
         ]
         if variable is None:
             variable = Manifest.of(result).variable if is_diagram else leading_probability(result)
@@ -85,11 +87,13 @@ def trace_contour(result: xr.Dataset, variable: object, level: object) -> xr.Dat
     manifest = Manifest.of(result)
     if (
         "line_moves" in result.data_vars
-        and result["line_moves"].dims == ("line_check", "line_probe")
+        and set(result["line_moves"].dims) == {"line_check", "line_probe"}
+        and result["line_moves"].size
         and len(vertices)
         and (contour.variable, contour.level) == (manifest.variable, LEVEL)
     ):
-        moves = result["line_moves"].values[:, _nearest_probes(result, contour, vertices, numbers)]
+        nearest = _nearest_probes(result, contour, vertices, numbers)
+        moves = result["line_moves"].transpose("line_check", "line_probe").values[:, nearest]
         first = np.where(moves.any(axis=0), result["line_check"].values[moves.argmax(axis=0)], "")
         variables["moved_by"] = described_variable(
             "vertex", first, "first check to move the line out of its band"

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxfield.diagram.axes import Axis, parameters_at
-from jaxfield.diagram.interpolation import Flags, Values
+from jaxfield.diagram.interpolation import Flags, Samples, Values
 from jaxfield.measures.outcomes import still_growing
 from jaxfield.problem.events import SYNCHRONY_LEVEL, EventSet
 
@@ -59,6 +59,15 @@ class Classifier:
             "runaway": ~bounded,
             GROWING: np.broadcast_to(is_growing[:, None], present.shape),
         }
+
+    def uses_cutoff(self, name: str, variable: str, samples: Samples) -> bool:
+        """Whether any value of "entropy_cutoff" or "ceiling" would change these members' flag `variable`."""
+        values = samples.filled_values()
+        lowest, highest = (
+            self.with_cutoff_times(name, factor)(samples.nodes, values)[variable] for factor in (1e-20, 1e20)
+        )
+        usual = self(samples.nodes, values)[variable]
+        return bool(((lowest != usual) | (highest != usual)).any())
 
     def with_cutoff_times(self, name: str, factor: float) -> "Classifier":
         """The same, with "entropy_cutoff" or "ceiling" multiplied by a factor."""

@@ -183,7 +183,7 @@ class _Refinement:
 
 
 def _error_indicators(error: ScoutedError, samples: Samples) -> NDArray[np.float64]:
-    """For each node, the squared error that would be put right by using it.
+    """Each node's error indicator, which is the squared error that using the node would put right.
 
     A node's error is shared among the midpoints of its triangle's edges. An edge's part is what a bend
     along it would cause there: its squared length, times the node's weights on its two ends.

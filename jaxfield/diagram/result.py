@@ -1,7 +1,8 @@
 """A phase diagram as a Dataset.
 
 Variables on the two axes are interpolated. Whatever was really simulated lies along the dimension "point",
-under a name that starts with "simulated_". The checks of the line lie along "line_probe" and "line_check".
+under a name that starts with "simulated_". The checks of the line lie along "line_probe" and "line_check",
+and those of the regions along "region_probe".
 """
 
 from collections.abc import Sequence
@@ -10,44 +11,28 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from jaxfield.diagram.accuracy import SCOUTS, estimate_maps
 from jaxfield.diagram.axes import Axis, parameters_at
 from jaxfield.diagram.interpolation import INTERVALS, NODES, SHAPE, Samples, Surface
 from jaxfield.diagram.lines import LevelSet
 from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_for
-from jaxfield.diagram.trust import CONCLUSIVE_SHIFT, LEVEL, Probes
+from jaxfield.diagram.parts import NOT_WHOLE, SIMULATED, axes_of
+from jaxfield.diagram.trust import CONCLUSIVE_SHIFT, LEVEL, LONGER, Probes, RegionProbes
 from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.quantities import QUANTITIES
 from jaxfield.problem.events import EventSet, RecordedEvent
 from jaxfield.problem.grid import POINT
-from jaxfield.results.labels import leading_probability
+from jaxfield.results.labels import growth_rates_of, leading_probability
 from jaxfield.results.manifest import Manifest, described_variable, quantity_of, update_manifest
 from jaxfield.results.probabilities import Members
 
-SIMULATED = "simulated_"
 # A diagram's own variables and dimensions, which no parameter of it can be named after.
 OWN_NAMES = (
     "outcome", "effective_members", "interpolation_error", "point_is_used", "line_probe", "line_check",
     "line_band", "line_shift", "line_moves", "line_overturns",
 )  # fmt: skip
-
-
-def axes_of(diagram: xr.Dataset) -> list[Axis]:
-    """The two axes of a whole diagram."""
-    if diagram["effective_members"].shape != SHAPE or "point_is_used" not in diagram:
-        raise InputError("This needs a whole diagram, and got a part of one. Select from it afterwards.")
-    return [
-        Axis(str(name), *diagram[name].values[[0, -1]].tolist()) for name in diagram["effective_members"].dims
-    ]
-
-
-def simulated_points(diagram: xr.Dataset) -> xr.Dataset:
-    """What a diagram really simulated, as the result of a sweep over scattered points."""
-    names = [str(name) for name in diagram.variables if str(name).startswith(SIMULATED)]
-    plain = {name: name.removeprefix(SIMULATED) for name in names}
-    points = diagram[[name for name in names if name in diagram.data_vars]].rename(plain)
-    return update_manifest(points, kind="sweep", variable=None, member_runs=None)
 
 
 def build_diagram(
@@ -80,6 +65,7 @@ def build_diagram(
     shares = np.array([maps.events[name].probability for name in OUTCOMES])
     shares = (shares / shares.sum(axis=0)).reshape(-1, *SHAPE)
     scouts = Surface(samples.select(used).first_members(SCOUTS), classifier, watched)
+    growing = classifier(NODES, scouts.member_values())[GROWING][:, 0].copy()
     # A parameter of the user's keeps its name.
     name_of_shares = "share_" if "share" in points.coords else "share"
     variables |= {
@@ -92,9 +78,7 @@ def build_diagram(
             ),
             "commonest wavenumber among the members whose outcome is a pattern",
         ),
-        GROWING: on_axes(
-            classifier(NODES, scouts.member_values())[GROWING][:, 0].copy(), *QUANTITIES[GROWING]
-        ),
+        GROWING: on_axes(growing, *QUANTITIES[GROWING]),
         "effective_members": on_axes(maps.members, "members that the interpolated estimate is worth"),
         "interpolation_error": described_variable(
             (), maps.events[variable].error, f"root mean square error in {variable}'s transition", "1"
@@ -114,7 +98,26 @@ def build_diagram(
 
     simulated = points.rename({name: SIMULATED + str(name) for name in (*points.data_vars, *along_points)})
     diagram = xr.Dataset(variables, coordinates).merge(simulated)
-    return replace(Manifest.of(points), kind="diagram", variable=variable).attach(diagram)
+    diagram = replace(Manifest.of(points), kind="diagram", variable=variable).attach(diagram)
+    return _without_growth_carried_past_growth_rate(diagram, samples.nodes)
+
+
+def _without_growth_carried_past_growth_rate(diagram: xr.Dataset, nodes: NDArray) -> xr.Dataset:
+    """Mark growth where δ ≥ λ* only if the nearest simulated point on that side of λ* shows it.
+
+    The members' growth has a kink at λ*, which interpolation rounds off, and so carries a little too far.
+    `nodes` has the place of each simulated point.
+    """
+    growing, rates = diagram[GROWING], growth_rates_of(diagram)
+    if rates is None:
+        return diagram
+    is_past = (diagram["delta"] >= rates).broadcast_like(growing).transpose(*growing.dims).values
+    points = np.flatnonzero(is_past[tuple(nodes.T)])
+    if not len(points):
+        return diagram
+    nearest = points[KDTree(nodes[points]).query(NODES)[1]]
+    is_shown = diagram[SIMULATED + GROWING].values[nearest].reshape(SHAPE)
+    return diagram.assign({GROWING: growing.copy(data=growing.values & (is_shown | ~is_past))})
 
 
 def _samples_of(
@@ -135,6 +138,9 @@ def _samples_of(
     nodes = (
         np.column_stack([axis.positions_of(points[axis.name].values) for axis in axes]).round().astype(int)
     )
+    corners = {(x, y) for x in (0, INTERVALS) for y in (0, INTERVALS)}
+    if not corners <= set(map(tuple, nodes[used].tolist())) or nodes.min() < 0 or nodes.max() > INTERVALS:
+        raise InputError(NOT_WHOLE)
     classifier = Classifier(event_set, axes, fixed, Manifest.of(points).config.duration)
     return Samples(nodes, values, members.present.sum(axis=1), used), classifier
 
@@ -157,8 +163,8 @@ def level_set_of(diagram: xr.Dataset) -> LevelSet:
     return LevelSet.of_smooth_map(probability, low, high, LEVEL)
 
 
-def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
-    """The diagram with what the checks found. Distances become shares of its side."""
+def add_line_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
+    """The diagram with what the checks of its line found. Distances become shares of its side."""
     axes, both = axes_of(diagram), ("line_check", "line_probe")
     variables = {
         "line_band": described_variable(
@@ -190,6 +196,32 @@ def add_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
     return diagram.assign(variables).assign_coords(coordinates)
 
 
+def add_region_probes(diagram: xr.Dataset, probes: RegionProbes) -> xr.Dataset:
+    """The diagram with what a longer run changed far from its line."""
+    variables = {
+        name: described_variable("region_probe", *details)
+        for name, details in {
+            "region_probe": (probes.points, "number of the point that was run for longer"),
+            "region_change": (probes.changes, f"change in the probability with {LONGER}", "1"),
+            "region_overturns": (probes.overturns, "the probability changes enough to change a conclusion"),
+        }.items()
+    }
+    # A parameter of the user's keeps its name.
+    return diagram if variables.keys() & diagram.coords.keys() else diagram.assign(variables)
+
+
+def transient_points(diagram: xr.Dataset) -> xr.Dataset:
+    """The two axes' values, and `region_change`, at each probe where a longer run changes a conclusion."""
+    if "region_overturns" not in diagram.data_vars or "region_probe" not in diagram.dims:
+        return xr.Dataset(coords={"region_probe": []})
+    is_kept = diagram["region_overturns"] & diagram["region_probe"].isin(diagram[POINT])
+    probes = diagram["region_change"][is_kept]
+    columns = {"region_change": probes.values}
+    for axis in axes_of(diagram):
+        columns[axis.name] = diagram[SIMULATED + axis.name].sel({POINT: probes["region_probe"].values}).values
+    return xr.Dataset({name: ("region_probe", values) for name, values in columns.items()})
+
+
 def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet) -> xr.Dataset:
     """A diagram again, from its points as `classify` has classified them anew."""
     before = Manifest.of(earlier)
@@ -201,16 +233,17 @@ def rebuild_diagram(earlier: xr.Dataset, points: xr.Dataset, event_set: EventSet
         if isinstance(event, RecordedEvent):
             names = [f"p_{event.name}{end}" for end in ("", "_low", "_high")]
             diagram = diagram.assign({name: earlier[name].variable for name in names})
-    # The checks hold only for the line that they were made on.
+    # The checks hold only for the map that they were made on.
     is_same_question = (variable, Manifest.of(points).config) == (before.variable, before.config)
     if is_same_question and points[variable].variable.equals(earlier[SIMULATED + variable].variable):
-        checks = {name: each for name, each in earlier.data_vars.items() if "line_probe" in each.dims}
+        probes = {"line_probe", "region_probe"}
+        checks = {name: each for name, each in earlier.data_vars.items() if probes & set(each.dims)}
         diagram = diagram.assign(checks)
     return diagram
 
 
 def warn_of_diagram(diagram: xr.Dataset) -> None:
-    """Warn if the diagram has no line, or if a check moved its line so far as to change a conclusion."""
+    """Warn if the diagram has no line, or if a check changed it so far as to change a conclusion."""
     variable, axes = str(Manifest.of(diagram).variable), axes_of(diagram)
     if not level_set_of(diagram).pieces():
         ranges = " and ".join(f"{axis.name} from {axis.low:g} to {axis.high:g}" for axis in axes)
@@ -231,5 +264,15 @@ def warn_of_diagram(diagram: xr.Dataset) -> None:
             f"{variable} moves by over {100 * CONCLUSIVE_SHIFT:g} % of the diagram's side with "
             f"{', or '.join(checks)}. There it shows those settings as much as the model. See "
             "line_shift, and run again with them changed.",
+            ResultWarning,
+        )
+    transients = transient_points(diagram)
+    if count := transients.sizes["region_probe"]:
+        worst = transients.isel(region_probe=int(np.abs(transients["region_change"].values).argmax()))
+        place = ", ".join(f"{axis.name}={worst[axis.name].item():.4g}" for axis in axes)
+        warn(
+            f"At {count} of the {diagram.sizes['region_probe']} places tried within the regions, {variable} "
+            f"changes with {LONGER}, by as much as {worst['region_change'].item():+.2f} at {place}. There "
+            "the diagram shows a transient. See region_change, and run again with a longer duration.",
             ResultWarning,
         )

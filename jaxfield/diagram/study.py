@@ -1,6 +1,7 @@
 """A whole phase diagram, from a call's arguments: the survey, the refinement, the checks and the folder."""
 
 from collections.abc import Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,12 +10,12 @@ from numpy.typing import NDArray
 
 from jaxfield.diagram.accuracy import SCOUTS
 from jaxfield.diagram.axes import SURVEY_MEMBERS, Axis, choose_axes, deltas_to_survey, thresholds_to_survey
-from jaxfield.diagram.interpolation import INTERVALS
+from jaxfield.diagram.interpolation import INTERVALS, Samples
 from jaxfield.diagram.outcomes import GROWING, OUTCOMES, Classifier, tolerances_for
 from jaxfield.diagram.refinement import FIRST_SPACING, refine
-from jaxfield.diagram.result import OWN_NAMES, add_probes, build_diagram, level_set_of
+from jaxfield.diagram.result import OWN_NAMES, add_line_probes, add_region_probes, build_diagram, level_set_of
 from jaxfield.diagram.sampler import Sampler
-from jaxfield.diagram.trust import FINER, LONGER, PROBE_MEMBERS, Check, probe_line
+from jaxfield.diagram.trust import FINER, LONGER, PROBE_MEMBERS, Check, probe_line, probe_regions
 from jaxfield.errors import InputError
 from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.call import Call
@@ -24,8 +25,8 @@ from jaxfield.problem.problem import Problem
 from jaxfield.results.manifest import update_manifest
 from jaxfield.running import Runner, open_runner
 from jaxfield.storage.folder import DIAGRAM_POINTS, RESULT
-from jaxfield.storage.matching import check_folder_of_diagram
-from jaxfield.storage.result_files import write_result
+from jaxfield.storage.matching import apply_folders_rules, check_folder_of_diagram, open_folder
+from jaxfield.storage.result_files import replacing_result, write_result
 
 # The entropy's cut-off is tried this much lower and higher, and the ceiling this many times higher.
 _CUTOFF_CHANGE, _CEILING_FACTOR = 1 / 8, 10
@@ -101,30 +102,45 @@ def compute_diagram(
     members, out = problem.design.members, problem.execution.out
     if out:
         check_folder_of_diagram(out)
+        problem = apply_folders_rules(problem, open_folder(out / DIAGRAM_POINTS))
     least, most = (full * members + scouted * min(members, SCOUTS) for full, scouted in (_FEW, _MANY))
-    stop_if_dry_run(_saving_in(problem, None), Workload(least, most, result_bytes=_BYTES_OF_THE_MAPS))
-    with open_runner(_saving_in(problem, None)) as runner:
-        runner.bar.most = most
-        sampler = Sampler(runner, _saving_in(problem, DIAGRAM_POINTS))
-        fixed = {name: each[0] for name, each in problem.grid.values.items() if name not in given}
-        classifier = Classifier(problem.event_set, (), fixed, problem.config.duration)
-        classifier = replace(
-            classifier, axes=_find_axes(given, surveyed, sampler, classifier, variable, members)
-        )
-        samples = refine(sampler.on(classifier.axes), classifier, tolerances_for(variable), members)
-        points = sampler.dataset(classifier.axes, samples)
-        diagram = build_diagram(points, samples.used, classifier.axes, variable, problem.event_set)
-
-        usual = Check("as given", sampler.on(classifier.axes), classifier)
-        checks, doubled = _checks(runner, problem, usual, classifier)
-        line, growing = level_set_of(diagram), diagram[GROWING].values
-        if probes := probe_line(line, growing, variable, usual, checks, min(members, PROBE_MEMBERS)):
-            diagram = add_probes(diagram, probes)
-    member_runs = sampler.member_runs + 2 * sum(each.member_runs for each in doubled)
-    diagram = update_manifest(diagram, member_runs=member_runs)
-    if out:
-        write_result(out, RESULT, diagram)
+    workload = Workload(least, most, result_bytes=_BYTES_OF_THE_MAPS)
+    stop_if_dry_run(_saving_in(problem, DIAGRAM_POINTS), workload)
+    with replacing_result(out) if out else nullcontext():
+        with open_runner(_saving_in(problem, None)) as runner:
+            runner.bar.most = most
+            diagram = _map_and_check(runner, problem, given, surveyed, variable)
+        if out:
+            write_result(out, RESULT, diagram)
     return diagram
+
+
+def _map_and_check(
+    runner: Runner,
+    problem: Problem,
+    given: Mapping[str, Axis | None],
+    surveyed: Mapping[str, NDArray],
+    variable: str,
+) -> xr.Dataset:
+    """Find the axes, refine the map, and check it against other settings."""
+    members, sampler = problem.design.members, Sampler(runner, _saving_in(problem, DIAGRAM_POINTS))
+    fixed = {name: each[0] for name, each in problem.grid.values.items() if name not in given}
+    classifier = Classifier(problem.event_set, (), fixed, problem.config.duration)
+    axes = _find_axes(given, surveyed, sampler, classifier, variable, members)
+    classifier = replace(classifier, axes=axes)
+    samples = refine(sampler.on(axes), classifier, tolerances_for(variable), members)
+    diagram = build_diagram(sampler.dataset(axes, samples), samples.used, axes, variable, problem.event_set)
+
+    usual = Check("as given", sampler.on(axes), classifier)
+    reruns, doubled = _checks_that_simulate(runner, problem, classifier)
+    checks = reruns + _checks_of_cutoffs(usual, classifier, variable, samples)
+    line, growing, members = level_set_of(diagram), diagram[GROWING].values, min(members, PROBE_MEMBERS)
+    if probes := probe_line(line, growing, variable, usual, checks, members):
+        diagram = add_line_probes(diagram, probes)
+    if regions := probe_regions(line, growing, variable, usual, reruns[0], members, samples.nodes):
+        diagram = add_region_probes(diagram, regions)
+    member_runs = sampler.member_runs + 2 * sum(each.member_runs for each in doubled)
+    return update_manifest(diagram, member_runs=member_runs)
 
 
 def _saving_in(problem: Problem, name: str | None) -> Problem:
@@ -153,10 +169,13 @@ def _find_axes(
     return choose_axes(given, surveyed, answers, shares["runaway"] == 0)
 
 
-def _checks(
-    runner: Runner, problem: Problem, usual: Check, classifier: Classifier
+def _checks_that_simulate(
+    runner: Runner, problem: Problem, classifier: Classifier
 ) -> tuple[list[Check], list[Sampler]]:
-    """The checks of the line, and the samplers of those that take twice as many steps as usual."""
+    """The longer run, then the shorter step unless steps are exact, and the sampler of each.
+
+    A member of either takes twice as many steps as usual.
+    """
     config, gate = problem.config, problem.gates[0]
     variations = [(LONGER, "longer", replace(config, duration=2 * config.duration))]
     if not all(problem.stepping.is_exact(field, gate.kind) for field in problem.grid.variants):
@@ -164,18 +183,28 @@ def _checks(
         variations.append((FINER, "finer", replace(config, dt=step / 2)))
     checks, samplers = [], []
     for name, folder, changed in variations:
-        samplers.append(Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder)))
-        its_classifier = replace(classifier, duration=changed.duration)
-        checks.append(
-            Check(name, samplers[-1].on(classifier.axes), its_classifier, changed.duration != config.duration)
-        )
+        sampler = Sampler(runner, _saving_in(problem.with_stepping(config=changed), folder))
+        classify = replace(classifier, duration=changed.duration)
+        checks.append(Check(name, sampler.on(classifier.axes), classify, moves_growth=name == LONGER))
+        samplers.append(sampler)
+    return checks, samplers
+
+
+def _checks_of_cutoffs(usual: Check, classifier: Classifier, variable: str, samples: Samples) -> list[Check]:
+    """The checks that classify the usual members again, with another entropy cut-off or ceiling."""
+    checks, scouts = [], samples.first_members(SCOUTS)
     for cutoff, title, factor in (
         ("entropy_cutoff", "entropy cut-off", 1 - _CUTOFF_CHANGE),
         ("entropy_cutoff", "entropy cut-off", 1 + _CUTOFF_CHANGE),
         ("ceiling", "ceiling", _CEILING_FACTOR),
     ):
-        name = f"{title} {factor * getattr(config, cutoff):g}"
         checks.append(
-            Check(name, usual.simulate, classifier.with_cutoff_times(cutoff, factor), cutoff == "ceiling")
+            Check(
+                f"{title} {factor * classifier.event_set.vocabulary.cutoffs[cutoff]:g}",
+                usual.simulate,
+                classifier.with_cutoff_times(cutoff, factor),
+                moves_growth=cutoff == "ceiling",
+                applies=classifier.uses_cutoff(cutoff, variable, scouts),
+            )
         )
-    return checks, samplers
+    return checks

@@ -1,8 +1,11 @@
-"""How far a diagram's 50 % line moves under other settings: a longer run, a shorter step, other cut-offs.
+"""How far a diagram changes under other settings: a longer run, a shorter step, other cut-offs.
 
-A probe is a short stretch that crosses the line at a right angle. A few points along it are simulated under
-the usual settings and under each of the others, and the line is found again from each. Distances are in
-nodes of the grid, and are positive towards the side where the probability is higher.
+A probe of the 50 % line is a short stretch that crosses it at a right angle. A few points along the probe are
+simulated under the usual settings and under each of the others, and the line is found again from each.
+Distances are in nodes of the grid, and are positive towards the side where the probability is higher.
+
+A region can be a transient while its line stays put. So a few points far from the line are run for longer
+too, and there the probabilities themselves are compared.
 """
 
 from collections.abc import Sequence
@@ -24,7 +27,9 @@ PROBE_MEMBERS = 48
 LONGER, FINER = "twice the duration", "half the step"
 # A line that moves by this share of the diagram's side changes what the diagram says.
 CONCLUSIVE_SHIFT = 0.1
-_MOST_PROBES, _LEAST_SPACING = 6, 12
+# So does a probability that changes by this much, far from the line.
+CONCLUSIVE_CHANGE = 0.2
+_MOST_PROBES, _PROBES_ON_EACH_SIDE, _LEAST_SPACING = 6, 4, 12
 _LEAST_REACH, _MOST_REACH = 2.0, 10.0
 # A line that has left the probe's own reach is looked for at these distances.
 _FAR = np.array([13.0, 26.0])
@@ -39,12 +44,14 @@ class Check(NamedTuple):
     Attributes:
         moves_growth: Whether it is bound to move the edge of a region that is still growing. That region is
             marked as such, so its moving is no news.
+        applies: False if it changes a cut-off that the event doesn't use.
     """
 
     name: str
     simulate: Simulate
     classify: Classify
     moves_growth: bool = False
+    applies: bool = True
 
 
 @dataclass(frozen=True)
@@ -56,7 +63,8 @@ class Probes:
         normals: Its direction, a unit vector.
         band: Half the width of the line's band there.
         shifts: How far each check moves the line, of shape (check, probe). It is infinite if the line is
-            no longer within reach, and NaN if the probability is too flat to place it.
+            no longer within reach, and NaN if the probability is too flat to place it or the check
+            doesn't apply.
         moves: Whether that is more than chance, and more than the band.
         overturns: Whether it is so far that a conclusion would change.
     """
@@ -83,7 +91,8 @@ def probe_line(
     """
     if not (pieces := line.pieces()):
         return None
-    centres = _spread_out(np.concatenate(pieces))
+    vertices = np.concatenate(pieces)
+    centres = vertices[_spread_out(vertices, _MOST_PROBES)]
     gradients = np.column_stack([_at(each, centres) for each in np.gradient(gaussian_filter(line.excess, 1))])
     steepness = np.linalg.norm(gradients, axis=1)
     normals = np.where(steepness[:, None] > 0, gradients, [0, 1]) / np.where(steepness, steepness, 1)[:, None]
@@ -98,11 +107,11 @@ def probe_line(
         is_real[row] = _differs_from_zero(other_flags - flags)
         shifts[row] = other_places - np.where(np.isfinite(places), places, 0)
     shifts[np.isinf(shifts) & ~is_real] = np.nan
+    shifts[[not check.applies for check in checks]] = np.nan
 
     band = np.array([probe.half_width_of_band(line) for probe in probes])
     moves = is_real & (np.abs(shifts) > band)
-    is_by_growth = _at(maximum_filter(growing, 5).astype(float), centres) > 0
-    is_expected = np.outer([check.moves_growth for check in checks], is_by_growth)
+    is_expected = np.outer([check.moves_growth for check in checks], _is_by_growth(growing, centres))
     overturns = moves & (np.abs(shifts) > CONCLUSIVE_SHIFT * INTERVALS) & ~is_expected
     # A single probe beside a corner of the line can lose it after a small move, so it takes two to agree.
     overturns &= overturns.sum(axis=1, keepdims=True) >= min(2, len(probes))
@@ -110,7 +119,55 @@ def probe_line(
 
 
 @dataclass(frozen=True)
+class RegionProbes:
+    """What a longer run changes far from the line.
+
+    Attributes:
+        points: The number of each simulated point that was tried.
+        changes: The probability there after the longer run, less that of the same members after the usual.
+        overturns: Whether that is more than chance, and so large that a conclusion would change.
+    """
+
+    points: NDArray[np.int_]
+    changes: NDArray[np.float64]
+    overturns: NDArray[np.bool_]
+
+
+def probe_regions(
+    line: LevelSet, growing: NDArray, variable: str, usual: Check, longer: Check, members: int, nodes: NDArray
+) -> RegionProbes | None:
+    """Try a longer run at a few of the simulated `nodes` on each side of the line. None if none is suitable.
+
+    A node must be so far from the line that a harmless shift of it explains no change there, and outside the
+    region that is known to be still growing. The other arguments are those of `probe_line`.
+    """
+    vertices = np.concatenate([np.zeros((0, 2)), *line.pieces()])
+    distances = np.linalg.norm(nodes[:, None] - vertices, axis=2).min(axis=1, initial=np.inf)
+    is_suitable = (distances > CONCLUSIVE_SHIFT * INTERVALS) & ~_is_by_growth(growing, nodes)
+    if not is_suitable.any():
+        return None
+    is_above = _at(line.excess, nodes) > 0
+    sides = [np.flatnonzero(is_suitable & side) for side in (is_above, ~is_above)]
+    chosen = [side[_spread_out(nodes[side], _PROBES_ON_EACH_SIDE)] for side in sides if len(side)]
+    points = np.sort(np.concatenate(chosen))
+    before, after = (
+        check.classify(nodes[points], check.simulate(nodes[points], members))[variable].astype(float)
+        for check in (usual, longer)
+    )
+    changes = (after - before).mean(axis=1)
+    overturns = _differs_from_zero(after - before) & (np.abs(changes) > CONCLUSIVE_CHANGE)
+    return RegionProbes(points, changes, overturns)
+
+
+def _is_by_growth(growing: NDArray, positions: NDArray) -> NDArray[np.bool_]:
+    """Whether each position is within two nodes of the region that is still growing."""
+    return _at(maximum_filter(growing, 5).astype(float), positions) > 0
+
+
+@dataclass(frozen=True)
 class _Probe:
+    """The stretch across the line at `centre`, along the unit vector `normal`, for `reach` nodes each way."""
+
     centre: NDArray
     normal: NDArray
     reach: float
@@ -184,16 +241,16 @@ def _differs_from_zero(differences: NDArray) -> NDArray[np.bool_]:
     return np.abs(differences.mean(axis=-1)) > stdtrit(max(members - 1, 1), 1 - _FALSE_ALARM / 2) * error
 
 
-def _spread_out(vertices: NDArray) -> NDArray[np.float64]:
-    """A few of a line's vertices that lie far from each other, and off the border if any do."""
-    is_inner = ((vertices >= 2 * _LEAST_REACH) & (vertices <= INTERVALS - 2 * _LEAST_REACH)).all(axis=1)
-    vertices = vertices[is_inner] if is_inner.any() else vertices
-    chosen = [vertices[len(vertices) // 2]]
-    while len(chosen) < _MOST_PROBES:
-        distances = np.linalg.norm(vertices[:, None] - chosen, axis=2).min(axis=1)
+def _spread_out(positions: NDArray, most: int) -> NDArray[np.int_]:
+    """The indices of a few positions that lie far from each other, and off the border if any do."""
+    is_inner = ((positions >= 2 * _LEAST_REACH) & (positions <= INTERVALS - 2 * _LEAST_REACH)).all(axis=1)
+    candidates = np.flatnonzero(is_inner) if is_inner.any() else np.arange(len(positions))
+    chosen = [candidates[len(candidates) // 2]]
+    while len(chosen) < most:
+        distances = np.linalg.norm(positions[candidates, None] - positions[chosen], axis=2).min(axis=1)
         if distances.max() < _LEAST_SPACING:
             break
-        chosen.append(vertices[distances.argmax()])
+        chosen.append(candidates[distances.argmax()])
     return np.array(chosen)
 
 

@@ -1,6 +1,7 @@
 """A phase diagram's figure, and a contour by itself or over a map."""
 
 import textwrap
+from itertools import combinations
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -20,7 +21,8 @@ from scipy import ndimage
 from jaxfield.diagram.contours import Contour, trace_contour
 from jaxfield.diagram.lines import is_geometric
 from jaxfield.diagram.outcomes import OUTCOMES
-from jaxfield.diagram.result import SIMULATED, axes_of
+from jaxfield.diagram.parts import NOT_WHOLE, SIMULATED, axes_of, in_usual_order
+from jaxfield.diagram.result import transient_points
 from jaxfield.diagram.trust import FINER, LEVEL, LONGER
 from jaxfield.errors import InputError
 from jaxfield.plots.style import (
@@ -56,6 +58,8 @@ _HALO = [patheffects.withStroke(linewidth=2.2, foreground="white")]
 _SHARE_TO_LABEL, _SHARE_TO_LIST = 0.15, 0.05
 # In nodes: the radius of a disc that a region must hold to be labelled, and a letter's width and height.
 _ROOM_FOR_A_LABEL, _LETTER = 5, (3.9, 8.0)
+# In nodes: the width of the Gaussian that smooths the border between two wavenumbers.
+_BORDER_SMOOTHING = 2
 Legend = dict[str, Artist]
 
 
@@ -63,7 +67,8 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
     """Draw a probability with its 50 % line and 95 % band, beside the outcomes.
 
     The line is broken where one of the diagram's checks moved it out of its band. Dots are the simulated
-    points. Each outcome's colour is mixed by its share, and k is the commonest wavenumber of the patterns.
+    points. A cross is a point whose probability changes with twice the duration. Each outcome's colour is
+    mixed by its share, and k is the commonest wavenumber of the patterns, whose regions a white line parts.
     Hatching marks where members count as bounded, but are still growing at the end.
 
     Args:
@@ -78,6 +83,9 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
         jf.plots.phase_diagram(diagram).savefig("diagram.pdf")
     """
     check_kind(diagram, "diagram")
+    diagram = in_usual_order(diagram)
+    if tuple(outcome_shares(diagram)["outcome"].values) != OUTCOMES:
+        raise InputError(NOT_WHOLE)
     across, up = (diagram[axis.name] for axis in axes_of(diagram))
     contour = Contour.of(diagram, variable)
     # A notebook turns its display on at the first figure, and leaving the context would turn that off again.
@@ -93,8 +101,9 @@ def phase_diagram(diagram: xr.Dataset, variable: str | None = None) -> Figure:
         remark = "" if "moved_by" in line else "; not checked"
         legend = _draw_band(left, contour)
         legend |= {title + remark: handle for title, handle in _draw_line(left, line).items()}
-        legend |= _draw_points(left, diagram)
+        legend |= _draw_points(left, diagram) | _draw_transients(left, diagram)
         outcomes = _draw_outcomes(right, diagram)
+        legend |= _mixture_legend(diagram) | _draw_wavenumber_borders(right, diagram)
         legend |= _draw_growth(right, diagram) | _draw_growth_rate([left, right], diagram)
         for ax, letter in ((left, "a"), (right, "b")):
             ax.set(xlabel=axis_label(across), xlim=across.values[[0, -1]], ylim=up.values[[0, -1]])
@@ -188,6 +197,16 @@ def _draw_points(ax: Axes, diagram: xr.Dataset) -> Legend:
     return {"point interpolated from": dots}
 
 
+def _draw_transients(ax: Axes, diagram: xr.Dataset) -> Legend:
+    """Cross the points far from the line at which a longer run changes the probability."""
+    transients = transient_points(diagram)
+    if not transients.sizes["region_probe"]:
+        return {}
+    across, up = (transients[axis.name] for axis in axes_of(diagram))
+    (crosses,) = ax.plot(across, up, "X", color="black", markeredgecolor="white", markeredgewidth=0.5)
+    return {"P changes with the duration": crosses}
+
+
 def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
     """Mix the outcomes' colours by their shares, and label each large region."""
     across, up = (diagram[axis.name].values for axis in axes_of(diagram))
@@ -199,6 +218,44 @@ def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
     return {name: Patch(facecolor=_OUTCOME_COLOURS[name], edgecolor="0.4", linewidth=0.5) for name in present}
 
 
+def _mixture_legend(diagram: xr.Dataset) -> Legend:
+    """A swatch for each pair of outcomes that share a region, in the colour that is typical of it."""
+    shares, legend = outcome_shares(diagram).values, {}
+    colours = np.array([to_rgb(_OUTCOME_COLOURS[name]) for name in OUTCOMES])
+    for one, other in combinations(range(len(OUTCOMES)), 2):
+        is_mixed = np.minimum(shares[one], shares[other]) >= _SHARE_TO_LABEL
+        if _room_in(is_mixed).max() >= _ROOM_FOR_A_LABEL:
+            colour = np.clip(shares[:, is_mixed].mean(axis=1) @ colours, 0, 1)
+            legend[f"{OUTCOMES[one]} and {OUTCOMES[other]}, mixed"] = Patch(
+                facecolor=colour, edgecolor="0.4", linewidth=0.5
+            )
+    return legend
+
+
+def _room_in(is_inside: np.ndarray) -> np.ndarray:
+    """Each node's distance, in nodes, from the outside of a region."""
+    return ndimage.distance_transform_edt(np.pad(is_inside, 1))[1:-1, 1:-1]
+
+
+def _draw_wavenumber_borders(ax: Axes, diagram: xr.Dataset) -> Legend:
+    """Part the large regions of patterns that differ in their commonest wavenumber."""
+    has_patterns = outcome_shares(diagram).sel(outcome="pattern").values >= _SHARE_TO_LABEL
+    wavenumbers = np.where(has_patterns, diagram["wavenumber"].values, np.nan)
+    regions = [wavenumbers == each for each in np.unique(wavenumbers[has_patterns])]
+    regions = [each for each in regions if _room_in(each).max() >= _ROOM_FOR_A_LABEL]
+    if len(regions) < 2:
+        return {}
+    across, up = (diagram[axis.name].values for axis in axes_of(diagram))
+    # Smoothing takes off the grid's steps, and the specks where two wavenumbers are about as common.
+    weights = np.array([ndimage.gaussian_filter(each.astype(float), _BORDER_SMOOTHING) for each in regions])
+    for index, weight in enumerate(weights):
+        lead = np.ma.masked_where(~has_patterns, weight - np.delete(weights, index, axis=0).max(axis=0))
+        if lead.min() < 0 < lead.max():
+            ax.contour(across, up, lead.T, [0], colors="white", linewidths=1)
+    outline = [patheffects.withStroke(linewidth=5, foreground=_OUTCOME_COLOURS["pattern"])]
+    return {"change of wavenumber k": Line2D([], [], color="white", linewidth=1, path_effects=outline)}
+
+
 def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dataset) -> None:
     """Label each region that has its own mix of outcomes and its own wavenumber, if the label fits in it."""
     shares, wavenumbers = outcome_shares(diagram).values, diagram["wavenumber"].values
@@ -208,7 +265,7 @@ def _label_regions(ax: Axes, across: np.ndarray, up: np.ndarray, diagram: xr.Dat
     regions = np.unique(traits, axis=1, return_inverse=True)[1].reshape(wavenumbers.shape)
     for region in range(regions.max() + 1):
         is_clear = (regions == region) & ~diagram["still_growing"].values
-        room = ndimage.distance_transform_edt(np.pad(is_clear, 1))[1:-1, 1:-1]
+        room = _room_in(is_clear)
         if room.max() < _ROOM_FOR_A_LABEL:
             continue
         x, y = _middle_of(room == room.max())

@@ -74,7 +74,7 @@ def _search_rows(boundary: xr.Dataset) -> xr.Dataset:
 
 def _node_rows(diagram: xr.Dataset) -> xr.Dataset:
     """Keep the maps, with a column for each outcome's share and one that says they are interpolated."""
-    table = _drop_details(diagram, "point", "member", "line_probe", "line_check", "outcome")
+    table = _drop_details(diagram, "point", "member", "line_probe", "line_check", "region_probe", "outcome")
     shares = {
         f"share_{each['outcome'].item()}": each.drop_vars("outcome") for each in outcome_shares(diagram)
     }

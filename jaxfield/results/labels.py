@@ -236,7 +236,10 @@ def fields_of(result: xr.Dataset) -> list[Field]:
 
 def outcome_shares(diagram: xr.Dataset) -> xr.DataArray:
     """A diagram's share of each outcome, with the outcome as the first dimension."""
-    shares = diagram["share" if "share" in diagram.data_vars else "share_"]
+    name = "share" if "share" in diagram.data_vars else "share_"
+    if name not in diagram or "outcome" not in diagram.coords:
+        raise InputError("This needs a diagram's share of each outcome, which has been dropped. Keep it.")
+    shares = diagram[name]
     return (shares if "outcome" in shares.dims else shares.expand_dims("outcome")).transpose("outcome", ...)
 
 

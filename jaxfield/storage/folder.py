@@ -31,6 +31,8 @@ Content = TypeVar("Content")
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
 # A diagram's folder has its members in the folder of a sweep within it, which has this name.
 DIAGRAM_POINTS = "points"
+# This file lies beside a diagram's result while a later call is under way, or if that call was stopped.
+UNFINISHED = "unfinished.txt"
 # The suffix of a piece that was found damaged. It is kept, since a drive may have misread it.
 SET_ASIDE = ".unused"
 _PIECE_NAME = re.compile(r"[0-9a-f]{32}\.npz")

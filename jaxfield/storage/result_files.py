@@ -1,22 +1,26 @@
 """Writing a folder's finished result, table and all, without ever losing an earlier one."""
 
 import hashlib
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import xarray as xr
 
 from jaxfield.errors import InputError
+from jaxfield.problem.grid import POINT
 from jaxfield.results.kinds import KINDS, Kind
-from jaxfield.results.manifest import annotations_of
+from jaxfield.results.manifest import Manifest, annotations_of, kind_of
 from jaxfield.storage.csv_table import to_csv
-from jaxfield.storage.folder import RESULT, TABLE
+from jaxfield.storage.folder import RESULT, TABLE, UNFINISHED
 from jaxfield.storage.netcdf import read_netcdf, to_netcdf
-from jaxfield.storage.writing import write_whole
+from jaxfield.storage.writing import check_writable, write_whole
 
-# These change when a sweep only grows. Any other attribute is part of the question that was asked.
+# These change when a result only grows. Any other attribute is part of the question that was asked.
 _GROWING_ATTRIBUTES = (
     "members",
+    "scouting_members",
+    "member_runs",
     "inhibition",
     "built_in_inhibition",
     "kinds_of_inhibition",
@@ -65,6 +69,24 @@ def write_result(folder: Path, name: str, result: xr.Dataset) -> str:
     return file_checksum(contents[name])
 
 
+@contextmanager
+def replacing_result(folder: Path) -> Iterator[None]:
+    """Mark a diagram's result as that of an earlier call, until the block that replaces it has finished."""
+    marker = folder / UNFINISHED
+    is_marked_here = (folder / RESULT).exists() and not marker.exists()
+    if is_marked_here:
+        check_writable(folder)
+        write_whole(marker, f"A later call than that of {RESULT} is unfinished. Run it again.\n".encode())
+    try:
+        yield
+    except InputError:
+        # A call that is refused can't be finished.
+        if is_marked_here:
+            marker.unlink(missing_ok=True)
+        raise
+    marker.unlink(missing_ok=True)
+
+
 def _read_if_there(path: Path) -> bytes:
     """The file's bytes, or none if there is no such file."""
     with suppress(FileNotFoundError):
@@ -86,6 +108,8 @@ def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
     """Whether `result` answers the same question as `earlier`, with the same or more cells and members."""
     if result.identical(earlier):
         return True
+    if kind_of(result) == kind_of(earlier) == "diagram":
+        return _refines_diagram(result, earlier)
     if set(result.dims) != set(earlier.dims) or not set(earlier.variables) <= set(result.variables):
         return False
     if not _question_of(result).identical(_question_of(earlier)):
@@ -95,6 +119,33 @@ def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
         return all(_holds_variable(later, earlier, str(name)) for name in earlier.variables)
     except (KeyError, ValueError):
         return False
+
+
+def _refines_diagram(result: xr.Dataset, earlier: xr.Dataset) -> bool:
+    """Whether a diagram maps the same events over the same axes as `earlier`, with as many members or more.
+
+    The two need not have the same points. The folder keeps the members of both, so the earlier call can make
+    its diagram again without simulating.
+    """
+    axes = result["effective_members"].dims
+    maps = {name for name in earlier.data_vars if not {"line_probe", "region_probe"} & {*earlier[name].dims}}
+    if not (
+        _question_of(result).identical(_question_of(earlier))
+        and Manifest.of(result).design.members >= Manifest.of(earlier).design.members
+        and maps <= result.data_vars.keys()
+        and all(name in earlier.dims and result[name].equals(earlier[name]) for name in axes)
+    ):
+        return False
+    # An event that is a function is known only by its flags, and may have been changed.
+    flags = [name for name in maps if str(name).startswith("simulated_is_")]
+    places = [f"simulated_{name}" for name in axes]
+    new, old = xr.align(
+        *(each[[*flags, "simulated_members"]].set_index({POINT: places}) for each in (result, earlier))
+    )
+    is_absent = (new.get("member", 0) >= new["simulated_members"]) | (
+        old.get("member", 0) >= old["simulated_members"]
+    )
+    return all(((new[name] == old[name]) | is_absent).all() for name in flags)
 
 
 def _question_of(result: xr.Dataset) -> xr.Dataset:

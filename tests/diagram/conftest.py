@@ -23,11 +23,13 @@ class Device:
 
     A member's amplitude grows at λ* − δ, if that is positive. It has a pattern above its own threshold, which
     is lognormal round `critical_threshold`, times `drift` for each doubling of the duration. Every
-    fourth member synchronises above `synchronous_above`.
+    fourth member synchronises above `synchronous_above`, and every other one has lost its pattern by 1 s
+    above `fades_above`.
     """
 
     def __init__(self):
         self.tasks, self.drift, self.synchronous_above, self.stops_after = [], 1.0, np.inf, np.inf
+        self.fades_above = np.inf
 
     @property
     def member_runs(self):
@@ -52,6 +54,8 @@ class Device:
         rate = np.maximum(np.array([[field.growth_rate] for field in task.fields]) - delta, 0)
         critical = critical_threshold(np.maximum(delta, 1)) * self.drift ** np.log2(duration / 0.5)
         margin = np.log(threshold / critical) - SPREAD * own[0]
+        has_faded = (threshold > self.fades_above) & (task.member_numbers % 2 == 0) & (duration >= 1)
+        margin = np.where(has_faded, -1, margin)
         is_synchronous = (threshold > self.synchronous_above) & (task.member_numbers % 4 == 0)
         arrays = {
             "late_entropy": 0.4 - 0.3 * np.tanh(2 * margin),

@@ -46,6 +46,8 @@ def test_with_no_ranges_it_finds_the_transition_and_shows_what_happened(device):
     assert_array_equal(wavenumber, [np.nan, 3])
     growing = delta[diagram["still_growing"].isel(threshold=100)]
     assert_allclose(growing[[0, -1]], [runaway_below, GROWTH_RATE], atol=3)
+    assert not diagram["still_growing"].sel(delta=slice(GROWTH_RATE, None)).any()
+    assert not diagram["region_change"].any()
 
     # A longer run moves the edge of the runaway region, which is no news, and nothing else.
     longer = diagram.sel(line_check="twice the duration")
@@ -94,10 +96,30 @@ def test_a_stopped_diagram_resumes_and_takes_more_members_later(device, tmp_path
     earlier, device.tasks = set(device.members_computed()), []
     small(out=tmp_path)
     assert not device.tasks and not list(tmp_path.glob("result-*"))
-    more = small(out=tmp_path, members=64)
-    assert earlier.isdisjoint(device.members_computed()) and more["simulated_members"].max() == 64
+    device.stops_after = 3
+    with pytest.raises(KeyboardInterrupt):
+        small(out=tmp_path, members=160)
+    with pytest.warns(jf.StorageWarning, match="unfinished, so this is the one before"):
+        xr.testing.assert_identical(jf.load(tmp_path), whole)
+    device.stops_after = np.inf
+    more = small(out=tmp_path, members=160)
+    assert earlier.isdisjoint(device.members_computed()) and more["simulated_members"].max() == 160
+    assert more.sizes["point"] != whole.sizes["point"] and not list(tmp_path.glob("result-*"))
     with pytest.raises(jf.InputError, match="seed is 0 there and 1 here"):
         small(out=tmp_path, seed=1)
+    xr.testing.assert_identical(jf.load(tmp_path), more)
+
+
+@pytest.mark.slow
+def test_a_diagram_that_answers_another_question_is_kept(device, tmp_path):
+    calls = [
+        {"members": 3, "events": {"mine": lambda m: m.late_order > 0.5}},
+        {"members": 2, "events": {"mine": lambda m: m.late_order > 0.5}},
+        {"members": 2, "events": {"mine": lambda m: m.late_order > 0.7}},
+    ]
+    for copies, call in enumerate(calls):
+        small(out=tmp_path, **call)
+        assert len(list(tmp_path.glob("result-*.nc"))) == copies
 
 
 def test_a_diagram_and_a_sweep_never_take_each_others_folder(device, tmp_path):
@@ -166,14 +188,81 @@ def test_a_line_that_is_a_transient_is_warned_of(device):
     assert_allclose(longer["moved_threshold"], expected, rtol=3 * 1.25 * SPREAD / np.sqrt(24))
 
 
+def test_a_region_that_is_a_transient_is_warned_of_though_its_line_stays(device):
+    device.fades_above = 1.6
+    with pytest.warns(jf.ResultWarning, match="within the regions.* by as much as -0.50 .*transient"):
+        diagram = small()
+    assert not diagram["line_moves"].sel(line_check="twice the duration").any()
+    fades = diagram["simulated_threshold"].sel(point=diagram["region_probe"]).values > 1.6
+    assert_array_equal(diagram["region_change"], np.where(fades, -0.5, 0))
+    assert_array_equal(diagram["region_overturns"], fades)
+    assert "P changes with the duration" in legend_of(jf.plots.phase_diagram(diagram))
+
+
+def legend_of(figure):
+    return [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_a_cutoff_that_the_event_does_not_use_is_not_reported_as_harmless(device):
+    diagram = small(events={"mine": "late_entropy < 0.4 and bounded"}, variable="p_mine", members=8)
+    assert (
+        diagram["line_shift"].sel(line_check=["entropy cut-off 0.35", "entropy cut-off 0.45"]).isnull().all()
+    )
+    assert (diagram["line_shift"].sel(line_check="ceiling 100000") == 0).all()
+
+
+@pytest.mark.slow
+def test_a_rearranged_diagram_gives_the_same_answers_and_a_part_of_one_is_refused(device, tmp_path):
+    diagram = small(members=8)
+    strict, line = jf.classify(diagram, entropy_cutoff=0.3)["p_pattern"], jf.contour(diagram)
+    for same in (diagram.transpose(), diagram.isel(threshold=slice(None, None, -1))):
+        again = jf.classify(same, entropy_cutoff=0.3)["p_pattern"].transpose(*strict.dims)
+        assert np.abs(again - strict).mean() < 1e-3
+        assert sorted(jf.contour(same)["moved_by"].values) == sorted(line["moved_by"].values)
+        jf.plots.phase_diagram(same)
+    parts = [
+        diagram.isel(delta=3),
+        diagram.isel(delta=slice(20, 60)),
+        diagram.isel(point=3),
+        diagram[["p_pattern"]],
+    ]
+    for part in parts:
+        for use in (jf.classify, jf.plots.phase_diagram):
+            with pytest.raises(jf.InputError, match="whole diagram"):
+                use(part)
+    with pytest.raises(jf.InputError, match="whole diagram"):
+        jf.classify(diagram.isel(point=slice(5, None)))
+    with pytest.raises(jf.InputError, match="whole diagram"):
+        jf.plots.phase_diagram(diagram.sel(outcome="noise"))
+    with pytest.raises(jf.InputError, match=r"drawn by plots\.phase_diagram"):
+        jf.plots.probability(diagram)
+
+
+def test_replaying_an_interpolated_place_names_the_nearest_simulated_point(device):
+    diagram = small(members=2)
+    place = {"delta": 179.6, "threshold": 3.1}
+    corner = (diagram["simulated_delta"] == 180) & (diagram["simulated_threshold"] == 3.2)
+    words = f"interpolated.* delta=180, threshold=3.2. Give point={corner.values.argmax()}\\."
+    with pytest.raises(jf.InputError, match=words):
+        jf.replay(diagram, member=0, **place)
+    with pytest.raises(jf.InputError, match=words):
+        jf.replay(diagram.sel(place, method="nearest"), member=0)
+
+
 def test_synchrony_is_set_apart_from_patterns(device):
     device.synchronous_above = 1.5
     with pytest.warns(jf.ResultWarning, match="are synchronised"):
-        corner = small().isel(delta=-1, threshold=-1)
+        diagram = small()
+    corner = diagram.isel(delta=-1, threshold=-1)
     assert_allclose(
         corner["share"].sel(outcome=["noise", "pattern", "synchrony", "runaway"]), [0, 0.75, 0.25, 0]
     )
     assert corner["p_bounded_pattern"] == 1 and corner["wavenumber"] == 4
+    figure = jf.plots.phase_diagram(diagram)
+    assert {"pattern and synchrony, mixed", "change of wavenumber k"} <= set(legend_of(figure))
+    assert "noise and pattern, mixed" not in legend_of(figure)
+    # The wavenumber changes at δ = 160, and the scouts that show it are 7.5 apart.
+    assert_allclose(figure.axes[1].collections[-1].get_paths()[0].vertices[:, 0], 160, atol=7.5 / 2)
 
 
 @pytest.mark.parametrize(
@@ -253,6 +342,8 @@ def test_the_commands(device, tmp_path, monkeypatch):
     printed = command(f"diagram {model} --threshold 0.2:3.2 --out a")
     assert re.search(r"threshold +0.2 to 3.2, on a log scale", printed) and "twice the duration" in printed
     assert (tmp_path / "a" / "diagram.png").exists()
+    refused = CliRunner().invoke(app, f"diagram {model} --seed 1 --out a --dry-run".split())
+    assert refused.exit_code == 2 and "seed" in refused.output
     assert "cut-off = 0.3" in command("classify a --entropy-cutoff 0.3 --out strict.nc")
     assert "diagram-p_pattern.png" in command("plot a --variable p_pattern")
     assert re.search(
