@@ -133,10 +133,14 @@ def _trim_cache(root: Path, most_bytes: int) -> bool:
 _PROGRAMS_KEPT = 24
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # Each core has a batch of its own, so XLA's threads would only get in each other's way.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    # Each core has a batch of its own, so XLA's threads would only get in each other's way. The second pass
+    # would remove the barriers of `fusion.stored_on_cpu` before they had any effect.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_multi_thread_eigen": False,
-    # These two halve the work of compiling.
+}
+# For JAX_DISABLE_MOST_OPTIMIZATIONS. XLA's older code generator, which JAX has up to 0.10, compiles a kernel
+# five times as fast. It doesn't vectorise one that works in place, so it is no use for optimised code.
+_UNOPTIMISED_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_parallel_codegen_split_count": 2,
 }
@@ -173,21 +177,23 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
     return program(*arguments)
 
 
-@cache
 def compiler_options(platform: str) -> dict[str, Any]:
     """Return XLA's options for a platform, such as "cpu" or "gpu".
 
     An option is left out if this version of XLA doesn't know it, or if the user has set it in XLA_FLAGS.
     """
     ours = {"cpu": _CPU_OPTIONS, "gpu": _GPU_OPTIONS}.get(platform, {})
+    if platform == "cpu" and jax.config.values.get("jax_disable_most_optimizations"):
+        ours = ours | _UNOPTIMISED_CPU_OPTIONS
     users = re.findall(r"--(\w+)", os.environ.get("XLA_FLAGS", ""))
     options = {name: value for name, value in ours.items() if name not in users}
-    if _are_known(options):
+    if _are_known(**options):
         return options
-    return {name: value for name, value in options.items() if _are_known({name: value})}
+    return {name: value for name, value in options.items() if _are_known(**{name: value})}
 
 
-def _are_known(options: dict[str, Any]) -> bool:
+@cache
+def _are_known(**options: Any) -> bool:
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:

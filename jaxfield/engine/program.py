@@ -21,6 +21,7 @@ from jaxfield.engine.layouts import BatchConstants, SitesLast, over_batch, schem
 from jaxfield.engine.states import first_state
 from jaxfield.measures.built_in import Measure, MemberState
 from jaxfield.measures.entropy import EntropyOptions
+from jaxfield.measures.fusion import stored_on_cpu
 from jaxfield.measures.outcomes import ESCAPE_AMPLITUDE
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, State
 from jaxfield.schemes.noise import fold_in
@@ -161,9 +162,13 @@ def advance(
     """
     layout, arranged = plan.layout, plan.layout.arrange_constants(cells)
 
+    # The inner `jit` lets the generator's hundreds of operations be traced once for all its uses.
+    @jax.jit
     def draw(step: Array) -> _StepInputs:
         inputs = {name: table[step - segments.first[0]] for name, table in segments.inputs.items()}
-        return _StepInputs(layout.noise(cells, step), inputs)
+        # Otherwise XLA would move the generator's first operations out of the loop, as kernels of their own.
+        keys, step = stored_on_cpu((cells.keys, step))
+        return _StepInputs(layout.noise(cells._replace(keys=keys), step), inputs)
 
     def constants_at(drawn: _StepInputs) -> BatchConstants:
         return arranged._replace(params={**arranged.params, **drawn.inputs})
@@ -173,77 +178,87 @@ def advance(
 
     def record(measures: tuple[Measure, ...], state: State, drawn: _StepInputs) -> dict[str, Array]:
         inhibition = layout.apply(type(cells.scheme).inhibition, constants_at(drawn), drawn.noise, state)
+        natural = layout.from_layout(cells, state), layout.from_layout(cells, stored_on_cpu(inhibition))
         measured = partial(measure_member, measures, plan.entropy, cells.scheme)
-        return over_batch(measured)(layout.from_layout(cells, state), layout.from_layout(cells, inhibition))
+        return over_batch(measured)(*stored_on_cpu(natural))
 
     def sample(state: State, drawn: _StepInputs) -> dict[str, Array]:
         return {SAMPLES: over_batch(lambda member: member.w)(layout.from_layout(cells, state))}
 
-    def one_segment(
-        index: Array, carry: tuple[BatchState, _StepInputs, list]
-    ) -> tuple[BatchState, _StepInputs, list]:
-        batch, drawn, records = carry
-        first, last = segments.first[index], segments.last[index]
-        # Once every member is frozen there is nothing to step.
-        stop = jnp.where((batch.escaped_at == RUNNING).any(), last, first)
-        if plan.steps_per_loop is None:
-            moved, drawn = _step_one_by_one(first, stop, one_step, draw, batch.state, drawn)
-        else:
-            moved = _step_in_loops(first, stop, one_step, draw, batch.state, plan.steps_per_loop)
-            drawn = draw(stop)
-        batch = _check_members(
-            layout, constants_at(drawn), batch, moved, drawn.noise, last, segments.check[index]
+    def one_segment(index: Array, carry: tuple[BatchState, State, list]) -> tuple[BatchState, State, list]:
+        batch, frozen, records = carry
+        first, last, check, is_due = (
+            lax.dynamic_index_in_dim(column, index, keepdims=False, allow_negative_indices=False)
+            for column in (segments.first, segments.last, segments.check, segments.record)
         )
-        rows = [
-            lax.cond(
-                segments.record[index, group], function, lambda *_, blank=blank: blank, batch.state, drawn
-            )
-            for group, (function, blank) in enumerate(zip(recorders, blanks, strict=True))
+        was_running = batch.escaped_at == RUNNING
+        # Once every member is frozen there is nothing to step.
+        stop = jnp.where(was_running.any(), last, first)
+        moved = _take_steps(first, stop, one_step, draw, batch.state, plan.steps_per_loop or 1)
+        drawn = draw(stop)
+        batch = _check_members(layout, constants_at(drawn), batch._replace(state=moved), drawn.noise, last, check)
+
+        def put_back(states: tuple[State, State]) -> tuple[State, State]:
+            state = layout.where(was_running, *states)
+            return state, state
+
+        state, frozen = _update_if((batch.escaped_at != RUNNING).any(), put_back, (moved, frozen))
+
+        def add_row(recorder: Callable[..., dict[str, Array]], tables: dict[str, Array]) -> dict[str, Array]:
+            put = partial(lax.dynamic_update_index_in_dim, index=index, axis=0, allow_negative_indices=False)
+            return jax.tree.map(put, tables, recorder(state, drawn))
+
+        records = [
+            lax.cond(is_due[group], partial(add_row, recorder), lambda tables: tables, tables)
+            for group, (recorder, tables) in enumerate(zip(recorders, records, strict=True))
         ]
-        return batch, drawn, jax.tree.map(lambda table, row: table.at[index].set(row), records, rows)
+        return batch._replace(state=state), frozen, records
 
     recorders: list[Callable[..., Any]] = [partial(record, measures) for measures in plan.measures]
-    zeros = jnp.zeros(batch.escaped_at.shape, cells.scheme.dtype)
-    blanks = [{measure.name: zeros for measure in measures} for measures in plan.measures]
+    zeros = jnp.zeros((len(segments.first), *batch.escaped_at.shape), cells.scheme.dtype)
+    records = [{measure.name: zeros for measure in measures} for measures in plan.measures]
     if plan.takes_samples:
         recorders.append(sample)
-        blanks.append({SAMPLES: jnp.zeros((*zeros.shape, cells.scheme.sites), jnp.result_type(zeros, 1j))})
-    records = jax.tree.map(lambda x: jnp.zeros((len(segments.first), *x.shape), x.dtype), blanks)
-    batch, drawn = batch._replace(state=layout.to_layout(cells, batch.state)), draw(segments.first[0])
-    carry = _check_first_inhibition(layout, constants_at(drawn), batch, drawn.noise), drawn, records
+        records.append({SAMPLES: jnp.zeros((*zeros.shape, cells.scheme.sites), jnp.result_type(zeros, 1j))})
+    batch = batch._replace(state=layout.to_layout(cells, batch.state))
+    if batch.gate_error is not None:
+        drawn = draw(segments.first[0])
+        batch = _check_first_inhibition(layout, constants_at(drawn), batch, drawn.noise)
+    carry = batch, batch.state, records
     batch, _, records = lax.fori_loop(jnp.zeros_like(segments.count), segments.count, one_segment, carry)
     by_name = {name: table for group in records for name, table in group.items()}
     return batch._replace(state=layout.from_layout(cells, batch.state)), by_name
 
 
-def _step_one_by_one(
-    first: Array, last: Array, step: Step, draw: Draw, state: State, drawn: _StepInputs
-) -> tuple[State, _StepInputs]:
-    """Go from step `first` to step `last`, and return the state and the next step's inputs.
+def _update_if(condition: Array, update: Callable[[Any], Any], values: Any) -> Any:
+    """Return `update(values)` if the condition holds, and otherwise `values`.
 
-    Carrying the next step's noise makes XLA draw it once for all the cells that share it.
+    It is a loop of one turn or none, which works in place. `lax.cond` would copy the arrays in either case.
     """
-    return lax.fori_loop(first, last, lambda index, carry: (step(*carry), draw(index + 1)), (state, drawn))
+    return lax.while_loop(lambda pair: pair[0], lambda pair: (False, update(pair[1])), (condition, values))[1]
 
 
-def _step_in_loops(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:
+def _take_steps(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:
     """Go from step `first` to step `last` in loops of `length` steps, and then in single steps.
 
-    The noise of a whole loop is drawn at once, which on a GPU takes one kernel.
+    The barriers make XLA store the noise, and so draw it once for all the cells that share it. That of a whole
+    loop is drawn at once, which on a GPU takes one kernel.
     """
 
-    def one_loop(length: int, start: Array, index: Array, state: State) -> State:
-        noises = lax.optimization_barrier(
-            jax.vmap(draw)(start + index * length + jnp.arange(length, dtype=start.dtype))
-        )
+    def one_loop(index: Array, state: State) -> State:
+        steps = first + index * length + jnp.arange(length, dtype=first.dtype)
+        noises = lax.optimization_barrier(jax.vmap(draw)(steps))
         unroll = min(length, _MOST_STEPS_UNROLLED)
         return lax.scan(lambda state, noise: (step(state, noise), None), state, noises, unroll=unroll)[0]
 
-    loops, rest = jnp.divmod(last - first, length)
-    state = lax.fori_loop(jnp.zeros_like(loops), loops, partial(one_loop, length, first), state)
-    if length == 1:
-        return state
-    return lax.fori_loop(jnp.zeros_like(rest), rest, partial(one_loop, 1, last - rest), state)
+    def one_step(index: Array, state: State) -> State:
+        return step(state, lax.optimization_barrier(draw(index)))
+
+    if length > 1:
+        loops = (last - first) // length
+        state = lax.fori_loop(jnp.zeros_like(loops), loops, one_loop, state)
+        first += loops * length
+    return lax.fori_loop(first, last, one_step, state)
 
 
 def _check_first_inhibition(
@@ -253,9 +268,9 @@ def _check_first_inhibition(
 
     A start that is inhibited too hard for the step collapses at once, and leaves no sign at the first check.
     """
-    if (error := batch.gate_error) is None:
-        return batch
-    inhibition = layout.apply(type(cells.scheme).inhibition, cells, noise, batch.state)
+    error = batch.gate_error
+    assert error is not None
+    inhibition = stored_on_cpu(layout.apply(type(cells.scheme).inhibition, cells, noise, batch.state))
     largest = jnp.maximum(error.largest_inhibition, layout.over_sites(jnp.max, inhibition))
     is_at_start = (error.checks == 0) & (batch.escaped_at == RUNNING)
     largest = jnp.where(is_at_start, largest, error.largest_inhibition)
@@ -263,37 +278,29 @@ def _check_first_inhibition(
 
 
 def _check_members(
-    layout: SitesLast,
-    cells: BatchConstants,
-    before: BatchState,
-    moved: State,
-    noise: Array,
-    step: Array,
-    check: Array,
+    layout: SitesLast, cells: BatchConstants, batch: BatchState, noise: Array, step: Array, check: Array
 ) -> BatchState:
-    """Return the batch at the end of a segment, which has taken its state to `moved`.
+    """Return the batch as it is found at the end of a segment.
 
-    Members that had escaped stay where they were. If `check` is set, those that have now escaped or become
-    NaN are marked with `step`, and the gate's error is updated.
+    If `check` is set, the running members that have now escaped or become NaN are marked with `step`, and the
+    gate's error is updated.
     """
-    running = before.escaped_at == RUNNING
     limit = ESCAPE_AMPLITUDE[cells.scheme.dtype]
-    peak = layout.peak(cells, noise, moved, limit)
-    counts, gate_error = check & running, before.gate_error
+    peak = layout.peak(cells, noise, batch.state, limit)
+    counts, gate_error = check & (batch.escaped_at == RUNNING), batch.gate_error
     if gate_error is not None:
-        inhibition, is_unresolved = layout.apply(_gate_error_at_sites, cells, noise, moved)
+        inhibition, is_unresolved = stored_on_cpu(layout.apply(_gate_error_at_sites, cells, noise, batch.state))
         now = GateError(
             jnp.maximum(gate_error.largest_inhibition, layout.over_sites(jnp.max, inhibition)),
             gate_error.unresolved
-            + layout.over_sites(jnp.sum, is_unresolved).astype(peak.dtype) / cells.scheme.sites,
+            + layout.over_sites(jnp.sum, is_unresolved) / cells.scheme.sites,
             gate_error.checks + 1,
         )
         gate_error = jax.tree.map(partial(jnp.where, counts), now, gate_error)
-    return before._replace(
-        state=layout.where(running, moved, before.state),
+    return batch._replace(
         gate_error=gate_error,
-        escaped_at=jnp.where(counts & (peak > limit), step, before.escaped_at),
-        failed_at=jnp.where(counts & jnp.isinf(peak), step, before.failed_at),
+        escaped_at=jnp.where(counts & (peak > limit), step, batch.escaped_at),
+        failed_at=jnp.where(counts & jnp.isinf(peak), step, batch.failed_at),
     )
 
 
@@ -301,20 +308,21 @@ def _gate_error_at_sites(
     scheme: Scheme, normals: Normals, state: State, params: Params
 ) -> tuple[Array, Array]:
     """Return δ·g at each site, and whether the step failed to solve for it there."""
-    return scheme.inhibition(normals, state, params), scheme.is_unresolved(state, params)
+    return scheme.inhibition(normals, state, params), scheme.is_unresolved(state, params).astype(scheme.dtype)
 
 
 def measure_member(
     measures: tuple[Measure, ...], entropy: EntropyOptions, scheme: Scheme, state: State, inhibition: Array
 ) -> dict[str, Array]:
     """Return each measure of one member, by name."""
+    amplitude, phase, turns = stored_on_cpu((state.amplitude, state.phase, state.turns))
     member = MemberState(
-        amplitude=state.amplitude,
-        phase=state.phase,
+        amplitude=amplitude,
+        phase=phase,
         inhibition=inhibition,
         memory=state.memory,
         shape=scheme.shape,
-        _turns=state.turns,
+        _turns=turns,
         _own=state.own,
         _entropy=entropy,
     )

@@ -14,10 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from jaxfield.measures.entropy import EntropyOptions, entropy_of_lines
+from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_both
 from jaxfield.measures.order import SpatialOrder, order_of_turns, synchrony_of_turns
 from jaxfield.measures.outcomes import log_slope
 from jaxfield.validation import suggestion
@@ -25,25 +26,44 @@ from jaxfield.validation import suggestion
 
 @jax.custom_jvp
 def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
-    """Return the exact median over the last axis, for values that are not negative.
+    """Return the exact median over the last axis, for values that are not negative, with no sort.
 
-    Such floats are ordered as their bit patterns are, so the middle one is found a bit at a time, with no
-    sort.
+    Such floats are ordered as their bit patterns are, so the work is done on those integers.
     """
-    sites, width = amplitude.shape[-1], 8 * amplitude.dtype.itemsize
-    bits = lax.bitcast_convert_type(amplitude, f"int{width}")
+    bits = lax.bitcast_convert_type(amplitude, f"int{8 * amplitude.dtype.itemsize}")
+    middle = _middle_by_ranks if amplitude.shape[-1] <= MOST_SITES_FOR_PAIRS else _middle_by_bits
+    lower, upper = (lax.bitcast_convert_type(each, amplitude.dtype) for each in middle(bits))
+    return (lower + upper) / 2
+
+
+def _middle_by_ranks(values: Int[Array, "*batch site"]) -> tuple[Array, Array]:
+    """Return the two middle values, which are one for an odd count, by comparing every pair."""
+    sites, own, others = values.shape[-1], values[..., :, None], values[..., None, :]
+    below, above = count_both(others < own, others > own, axes=(-1,))
+    largest = np.array(np.iinfo(values.dtype).max, values.dtype)
+    # The middle values are those with at most half of the sites on either side of them.
+    is_middle = jnp.maximum(below, above) <= sites // 2
+    return lax.reduce(
+        (jnp.where(is_middle, values, largest), jnp.where(is_middle, values, -largest)),
+        (largest, -largest),
+        lambda ends, more: (lax.min(ends[0], more[0]), lax.max(ends[1], more[1])),
+        [values.ndim - 1],
+    )
+
+
+def _middle_by_bits(values: Int[Array, "*batch site"]) -> tuple[Array, Array]:
+    """Return the two middle values, by finding the lower a bit at a time, in a pass for each bit."""
+    sites, width = values.shape[-1], 8 * values.dtype.itemsize
 
     def decide_bit(index: Array, found: Array) -> Array:
-        trial = found | (1 << (width - 2 - index).astype(bits.dtype))
-        below = (bits < trial[..., None]).sum(-1, dtype=jnp.int32)
+        trial = found | (1 << (width - 2 - index).astype(values.dtype))
+        below = (values < trial[..., None]).sum(-1, dtype=jnp.int32)
         return jnp.where(below <= (sites - 1) // 2, trial, found)
 
-    found = lax.fori_loop(jnp.int32(0), jnp.int32(width - 1), decide_bit, jnp.zeros_like(bits[..., 0]))
-    lower = lax.bitcast_convert_type(found, amplitude.dtype)
-    above = bits > found[..., None]
-    next_value = jnp.where(above, amplitude, jnp.inf).min(-1)
-    upper = jnp.where(2 * above.sum(-1) == sites, next_value, lower)
-    return (lower + upper) / 2
+    lower = lax.fori_loop(jnp.int32(0), jnp.int32(width - 1), decide_bit, jnp.zeros_like(values[..., 0]))
+    above = values > lower[..., None]
+    next_value = jnp.where(above, values, np.iinfo(values.dtype).max).min(-1)
+    return lower, jnp.where(2 * above.sum(-1) == sites, next_value, lower)
 
 
 @median.defjvp

@@ -7,7 +7,7 @@ within a tolerance. The entropy is −ln(A/B), where B counts the matches of len
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -17,12 +17,14 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfield.errors import AccuracyWarning, warn
+from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_both
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.validation import choice, number, switch, whole_number
 
 CONVENTIONS = ("richman-moorman", "martinez-cagigal")
 _WORD = 32
+_LONGEST_TEMPLATE_FOR_PAIRS = 2
 # Phases that agree to this many radians are synchronised. It is far above float32's rounding.
 _SYNCHRONISED = 1e-3
 _ROUNDINGS_IN_A_SPREAD = 8
@@ -135,7 +137,8 @@ def _entropy_of_phases(phase: Float[Array, "*batch site"], options: EntropyOptio
     A synchronised line scores as Gaussian noise does, which is what exact arithmetic would find there. A
     relative tolerance would otherwise magnify the rounding, whose few distinct values look like order.
     """
-    entropy = _entropy_with_tolerance(phase, options.r, options)
+    is_short = phase.shape[-1] <= MOST_SITES_FOR_PAIRS and options.m <= _LONGEST_TEMPLATE_FOR_PAIRS
+    entropy = _entropy_with_tolerance(phase, options.r, options, by_pairs=is_short)
     if not (options.relative and options.knows_synchrony) or phase.shape[-1] < options.m + 2:
         return entropy
     apart = jnp.abs(wrapped((phase - phase[..., :1]) / math.tau)).max(-1) * math.tau
@@ -143,11 +146,15 @@ def _entropy_of_phases(phase: Float[Array, "*batch site"], options: EntropyOptio
     return jnp.where(apart < _SYNCHRONISED, of_gaussian_noise, entropy)
 
 
-@partial(jax.jit, static_argnames="options")
+@partial(jax.jit, static_argnames=("options", "by_pairs"))
 def _entropy_with_tolerance(
-    x: Float[Array, "*batch site"], r: Any, options: EntropyOptions
+    x: Float[Array, "*batch site"], r: Any, options: EntropyOptions, *, by_pairs: bool = False
 ) -> Float[Array, "*batch"]:
-    """Compute `sample_entropy` on the device. `r` stands in for `options.r`, and may be traced."""
+    """Compute `sample_entropy` on the device. `r` stands in for `options.r`, and may be traced.
+
+    `by_pairs` gives the same counts, and is faster for a short series. The public function never sets it,
+    because folders know a user's measure by the operations that it traces to.
+    """
     length, m = x.shape[-1], options.m
     if length < m + 2:
         return jnp.full(x.shape[:-1], jnp.nan, x.dtype)
@@ -155,7 +162,7 @@ def _entropy_with_tolerance(
     finite = jnp.isfinite(x).all(-1)
     if options.circular:
         x, tolerance = wrapped(x / math.tau), tolerance / math.tau
-    longer, shorter = _count_matches(x, tolerance, options)
+    longer, shorter = (_count_by_pairs if by_pairs else _count_by_words)(x, tolerance, options)
     if options.convention == "martinez-cagigal":
         longer *= (length - m + 1) / (length - m - 1)
     return jnp.where(finite, jnp.log(shorter / longer), jnp.nan)
@@ -167,7 +174,29 @@ def _spread(x: Float[Array, "*batch site"], circular: bool) -> Float[Array, "*ba
     return jnp.sqrt(sum(jnp.var(part, axis=-1, ddof=1, keepdims=True) for part in parts))
 
 
-def _count_matches(
+def _count_by_pairs(
+    x: Float[Array, "*batch site"], tolerance: Array, options: EntropyOptions
+) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
+    """Count A and B, over ordered pairs of templates, in one kernel that compares every pair."""
+    m = options.m
+    long_templates = x.shape[-1] - m
+    short_templates = long_templates + (options.convention == "martinez-cagigal")
+    if short_templates > long_templates:
+        # The extra template has no next value, and NaN is close to nothing.
+        x = jnp.concatenate([x, jnp.full_like(x[..., :1], jnp.nan)], axis=-1)
+
+    def are_close(offset: int) -> Array:
+        values = x[..., offset : offset + short_templates]
+        difference = values[..., :, None] - values[..., None, :]
+        return jnp.abs(wrapped(difference) if options.circular else difference) <= tolerance[..., None]
+
+    short_matches = reduce(jnp.logical_and, map(are_close, range(m)))
+    longer, shorter = count_both(short_matches & are_close(m), short_matches, axes=(-2, -1))
+    # Every template matches itself.
+    return (longer - long_templates).astype(x.dtype), (shorter - short_templates).astype(x.dtype)
+
+
+def _count_by_words(
     x: Float[Array, "*batch site"], tolerance: Array, options: EntropyOptions
 ) -> tuple[Float[Array, "*batch"], Float[Array, "*batch"]]:
     """Count A and B, over ordered pairs of templates, in memory proportional to the length.

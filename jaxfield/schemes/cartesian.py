@@ -5,11 +5,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
+from jaxfield.measures.fusion import stored_on_cpu
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, call_gate, constant_level, declaration_of
 from jaxfield.schemes.base import FORCING, STATIC, Leaf, Normals, Params, Scheme, Sites, gate_keywords
@@ -77,7 +80,7 @@ class Cartesian(LinearStep):
             solved_for = self._add_impulse(
                 free, params[FORCING][2] / jnp.maximum(state.factor, _LEAST_FACTOR)
             )
-        factor = self._factor(solved_for.amplitude, params)
+        factor = self._factor(stored_on_cpu(solved_for.amplitude), params)
         end = ImplicitState(factor * free.u, factor * free.v, history=free.history, factor=factor)
         return self._add_impulse(end, params[FORCING][2]) if FORCING in params else end
 
@@ -99,14 +102,15 @@ class Cartesian(LinearStep):
         return jnp.log(jnp.maximum(state.factor, jnp.finfo(self.dtype).tiny)) * (-2 / self.dt) + 0.0
 
     def is_unresolved(self, state: ImplicitState, params: Params) -> Array:
-        shifts = (1 - _AMPLITUDE_TOLERANCE, 1, 1 + _AMPLITUDE_TOLERANCE)
-        answers = [self._inhibit(shift * state.amplitude, None, self.dt, params)[0] for shift in shifts]
+        amplitude = stored_on_cpu(state.amplitude)
+        shifts = np.array([1 - _AMPLITUDE_TOLERANCE, 1, 1 + _AMPLITUDE_TOLERANCE], self.dtype)
+        answer = jax.vmap(lambda shift: self._inhibit(shift * amplitude, None, self.dt, params)[0])
+        answers = list(stored_on_cpu(answer(shifts)))
+        least, most = reduce(jnp.minimum, answers), reduce(jnp.maximum, answers)
         applied = self.inhibition((state.u, state.v), state, params)
         # The factor's rounding is a rate of eps / Δt.
         slack = _LEVEL_TOLERANCE * self._delta(params) + 4 * jnp.finfo(self.dtype).eps / self.dt
-        return (applied < reduce(jnp.minimum, answers) - slack) | (
-            applied > reduce(jnp.maximum, answers) + slack
-        )
+        return (applied < least - slack) | (applied > most + slack)
 
 
 def solved_level(
@@ -125,25 +129,29 @@ def solved_level(
 
     def solve(excess: Callable[[Sites], Sites], explicit: Sites) -> Sites:
         largest = jnp.maximum(_ACCURATE_LOSS / 2 / half_loss, 1)
-        return _root(
-            excess,
-            jnp.clip(explicit, -largest, largest),
-            _HALVINGS_FOR_GRADIENTS if for_gradients else _HALVINGS,
-        )
+        span = stored_on_cpu(jnp.clip(explicit, -largest, largest))
+        return _root(excess, explicit, span, _HALVINGS_FOR_GRADIENTS if for_gradients else _HALVINGS)
 
     if not for_gradients:
         # A gate that is only simulated needn't have a derivative.
-        return solve(excess, gate(free))
+        return solve(excess, stored_on_cpu(gate(free)))
     return lax.custom_root(excess, gate(free), solve, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
-def _root(excess: Callable[[Sites], Sites], span: Sites, halvings: int) -> Sites:
-    """Bisect from 0 to `span`, and end with a secant. A rising gate has its root below the explicit g."""
-    near, width = jnp.zeros_like(span), span
+def _root(excess: Callable[[Sites], Sites], at_zero: Sites, span: Sites, halvings: int) -> Sites:
+    """Bisect from 0 to `span`, and end with a secant. A rising gate has its root below the explicit g.
+
+    `at_zero` is `excess(0)`. The bracket starts at the share `near` of the span, and keeps the excess at its
+    two ends, so that no point is tried twice.
+    """
+    near, width = jnp.zeros_like(span), 1.0
+    at_near, at_far = at_zero, stored_on_cpu(excess(span))
     for _ in range(halvings):
         width /= 2
-        near = jnp.where(excess(near + width) * span > 0, near + width, near)
-    at_near, at_far = excess(near), excess(near + width)
+        at_middle = stored_on_cpu(excess((near + width) * span))
+        is_beyond = at_middle * span > 0
+        near += jnp.where(is_beyond, width, 0)
+        at_near, at_far = jnp.where(is_beyond, at_middle, at_near), jnp.where(is_beyond, at_far, at_middle)
     # A rising gate makes the slope at least 1. A falling one mustn't send the secant far away.
-    slope = jnp.maximum((at_near - at_far) / jnp.where(width == 0, 1, width), 0.5)
-    return near + at_near / slope
+    slope = jnp.maximum((at_near - at_far) / jnp.where(span == 0, 1, width * span), 0.5)
+    return stored_on_cpu(near * span + at_near / slope)

@@ -15,6 +15,7 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
+from jaxfield.measures.fusion import stored_on_cpu
 from jaxfield.model.coupling import circulant
 from jaxfield.model.field import Field, additions_of, is_lattice
 from jaxfield.schemes.base import STATIC, Leaf
@@ -211,7 +212,9 @@ class Quartered:
         return cls(jnp.broadcast_to(_hadamard(by_symmetry) / 4, (groups, *by_symmetry.shape[-3:])))
 
     def __call__(self, x: Float[Array, "group 4 orbit lane"]) -> Float[Array, "group 4 orbit lane"]:
-        return _hadamard(jnp.matmul(self.blocks, _hadamard(x), precision=jax.lax.Precision.HIGHEST))
+        # Each value is read for four sums, and would otherwise be computed for each.
+        sums = _hadamard(stored_on_cpu(x))
+        return _hadamard(jnp.matmul(self.blocks, sums, precision=jax.lax.Precision.HIGHEST))
 
 
 def _hadamard(x: Float[Array, "*group 4 row column"]) -> Float[Array, "*group 4 row column"]:

@@ -6,8 +6,7 @@
 import math
 import re
 import tempfile
-import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
 from unittest import mock
@@ -31,19 +30,26 @@ DEVICES = {
     "A100": ("NVIDIA A100-SXM4-40GB", (8, 0), 108, 1555e9, 40 * 2**20, 163 * 2**10, 2048),
 }
 _BYTES = {"pred": 1, "s8": 1, "u8": 1, "s32": 4, "u32": 4, "f32": 4, "s64": 8, "u64": 8, "f64": 8, "c64": 8}
-_LAUNCHED = ("fusion", "custom-call", "copy", "fft")
+# These operations launch no kernel. Any other is taken to read all its operands and write all its result.
+_FREE = ("parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier")
 _LINE = re.compile(r"\s*(?:ROOT )?%?([\w.\-]+) = (\(.*?\)|\S+) ([\w\-]+)\((.*?)\)(?:,|$)(.*)")
 
 
 @dataclass(frozen=True)
 class Counts:
-    """The kernels are those of the loop of steps. The bytes are those that they read and write."""
+    """What a program does. The bytes are those that its kernels read and write, for each site and step.
+
+    Attributes:
+        text: The compiled program.
+        kernels_a_step: In the loop of steps.
+        bytes_in_steps: In the loop of steps.
+        bytes_in_all: Over a whole run in which no member escapes, with its checks and measures.
+    """
 
     text: str
     kernels_a_step: float
-    bytes_a_site_step: float
-    step: float
-    compile_seconds: float
+    bytes_in_steps: float
+    bytes_in_all: float
 
 
 def _sharding(device):
@@ -75,26 +81,29 @@ def _sharding(device):
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
-    """(function, abstract arguments, block), just as a sweep would give them to a GPU."""
-    given = Call.of(jf.sweep, dict(field=field, delta=np.linspace(120, 140, shape[0]), **arguments))
-    block = BatchTask.of(
-        Problem.from_call(given), Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
-    )
+def lowered_program(device, **arguments):
+    """The program that a sweep would give to this GPU, the segments of each call to it, and its plan."""
+    given = Call.of(jf.sweep, dict(field="A", delta=np.linspace(120, 140, CELLS), **arguments))
+    tile = Tile(np.arange(CELLS), range(MEMBERS), BatchShape(CELLS, MEMBERS))
+    task, sharding = BatchTask.of(Problem.from_call(given), tile), _sharding(device)
 
     def abstractly(device, function, *arguments, **static):
         return jax.eval_shape(partial(function, **static), *arguments)
 
+    due = [*stepper.measured_steps(task).values(), stepper.sampled_steps(task)]
+    groups = stepper._group_segments(task, "gpu", due, set())
+    calls, plan = [stepper._segment_arrays(group, 0, due, {}) for group in groups], stepper.plan_for(task, "gpu")
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(stepper, "call", abstractly),
     ):
         _forget_operators()
-        cells, batch = stepper._begin(block, jax.devices()[0])
+        cells, batch = stepper._begin(task, jax.devices()[0])
         _forget_operators()
-    due = [*stepper.measured_steps(block).values(), stepper.sampled_steps(block)]
-    segments = stepper._segment_arrays(next(stepper._group_segments(block, "gpu", due, set())), 0, due, {})
-    return partial(program.advance, plan=stepper.plan_for(block, "gpu")), (cells, batch, segments), block
+        shapes = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), (cells, batch, calls[0])
+        )
+        return jax.jit(partial(program.advance, plan=plan)).lower(*shapes), calls, plan
 
 
 def _forget_operators():
@@ -105,19 +114,25 @@ def _forget_operators():
 @cache
 def counts(device, scheme, gate):
     """For a map of 289 cells × 64 members on the paper's ring, over 0.5 s."""
-    function, arguments, block = traced_program(inhibition=gate, threshold=100, scheme=scheme)
-    sharding = _sharding(device)
-    arguments = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
+    lowered, calls, plan = lowered_program(device, inhibition=gate, threshold=100, scheme=scheme)
     with tempfile.TemporaryDirectory() as folder:
-        start = time.perf_counter()
-        jax.jit(function).lower(*arguments).compile(compiler_options("gpu") | {"xla_dump_to": folder})
-        seconds = time.perf_counter() - start
+        lowered.compile(compiler_options("gpu") | {"xla_dump_to": folder})
         text = next(Path(folder).glob("*advance*gpu_after_optimizations.txt")).read_text()
-    kernels, moved = loop_of_steps(text)
-    steps = function.keywords["plan"].steps_per_loop
-    return Counts(
-        text, kernels / steps, moved / steps / (CELLS * MEMBERS * SITES), block.time_grid.dt, seconds
-    )
+    parts, length = parts_of(text), plan.steps_per_loop
+    steps = np.concatenate([(each.last - each.first)[: each.count] for each in calls])
+    records = sum(each.record[:, 0].sum() for each in calls)
+    turns = {
+        "call": len(calls),
+        "segment": len(steps),
+        "loop of steps": (steps // length).sum(),
+        "single step": (steps % length).sum(),
+        "record": records,
+        "no record": len(steps) - records,
+    }
+    sites, loop = CELLS * MEMBERS * SITES, parts["loop of steps"]
+    in_all = sum(turns[name] * parts[name].moved for name in turns)
+    # The loop's condition is one more kernel.
+    return Counts(text, (loop.kernels + 1) / length, loop.moved / length / sites, in_all / steps.sum() / sites)
 
 
 def _size(shape, element=""):
@@ -128,39 +143,60 @@ def _size(shape, element=""):
     return sum(_BYTES[kind] * math.prod(map(int, filter(None, sides.split(",")))) for kind, sides in arrays)
 
 
-def loop_of_steps(text):
-    """(kernels, bytes) in one turn of the loop of unknown length that multiplies most often."""
+@dataclass
+class Work:
+    """What one pass through a computation does, apart from its `branches` and its `loops` of unknown length."""
+
+    products: int = 0
+    kernels: int = 0
+    moved: int = 0
+    loops: list["Work"] = field(default_factory=list)
+    branches: list["Work"] = field(default_factory=list)
+
+
+def parts_of(text):
+    """The work of one pass through each part of `program.advance`, by name, from its compiled text."""
     computations = {}
     for chunk in text.strip().split("\n}\n"):
         head, *lines = chunk.strip().split("\n\n")[-1].splitlines()
-        name = re.match(r"(?:ENTRY )?%?([\w.\-]+)", head)
+        name = re.match(r"%?([\w.\-]+)", head)
         computations[name and name[1]] = [found.groups() for line in lines if (found := _LINE.match(line))]
+    call = _work(computations, "ENTRY")
+    (segment,) = call.loops
+    # The first loop multiplies nothing. It puts back the members that have escaped.
+    putting_back, single_step, loop = sorted(segment.loops, key=lambda each: each.products)
+    assert putting_back.products == 0 < single_step.products < loop.products
+    no_record, record = segment.branches
+    parts = {"loop of steps": loop, "single step": single_step, "record": record, "no record": no_record}
+    assert not call.branches and not any(part.loops or part.branches for part in parts.values())
+    return {"call": call, "segment": segment, **parts}
 
-    def work(name):
-        """(products, kernels, bytes), or None if it holds a loop of unknown length."""
-        shapes, total = {each[0]: each[1] for each in computations[name]}, np.zeros(3)
-        for _, shape, operation, operands, rest in computations[name]:
-            if operation == "while":
-                turns = re.search(r'known_trip_count":\{"n":"(\d+)"', rest)
-                if not turns or (inner := work(re.search(r"body=%?([\w.\-]+)", rest)[1])) is None:
-                    return None
-                total += int(turns[1]) * inner
-            elif operation in _LAUNCHED:
-                is_product = "gemm" in rest
-                written = _size(shape.split(", s8[")[0] if is_product else shape)  # less cuBLAS's workspace
-                # An operand is a name, or `name#k` for element k of a tuple.
-                named = set(re.findall(r"([\w.\-]+)(?:#(\d+))?", re.sub(r"/\*.*?\*/", "", operands)))
-                read = sum(_size(shapes[each], element) for each, element in named if each in shapes)
-                total += (is_product, 1, read + written)
-        return total
 
-    turns = [
-        work(body)
-        for body in re.findall(r"body=%?([\w.\-]+)(?![\w.\-]|.*known_trip_count)", text, re.MULTILINE)
-    ]
-    _, kernels, moved = max((each for each in turns if each is not None), key=lambda each: each[0])
-    # The loop's condition is one more.
-    return kernels + 1, moved
+def _work(computations, name):
+    shapes, total = {each[0]: each[1] for each in computations[name]}, Work()
+    for _, shape, operation, operands, rest in computations[name]:
+        if operation == "while":
+            body = _work(computations, re.search(r"body=%?([\w.\-]+)", rest)[1])
+            if known := re.search(r'known_trip_count":\{"n":"(\d+)"', rest):
+                assert not (body.loops or body.branches)
+                total.products += int(known[1]) * body.products
+                total.kernels += int(known[1]) * body.kernels
+                total.moved += int(known[1]) * body.moved
+            else:
+                total.loops.append(body)
+        elif operation == "conditional":
+            names = re.findall(r"[\w.\-]+", re.search(r"branch_computations=\{(.*?)\}", rest)[1])
+            total.branches += [_work(computations, each) for each in names]
+        elif operation not in _FREE:
+            is_product = "gemm" in rest
+            written = _size(shape.split(", s8[")[0] if is_product else shape)  # less cuBLAS's workspace
+            # An operand is a name, or `name#k` for element k of a tuple.
+            named = set(re.findall(r"([\w.\-]+)(?:#(\d+))?", re.sub(r"/\*.*?\*/", "", operands)))
+            read = sum(_size(shapes[each], element) for each, element in named if each in shapes)
+            total.products += is_product
+            total.kernels += 1
+            total.moved += read + written
+    return total
 
 
 def own_gate(amplitude, threshold):
@@ -170,11 +206,9 @@ def own_gate(amplitude, threshold):
 CASES = [("published", jf.saturation), ("cartesian", jf.saturation), ("cartesian", own_gate)]
 
 if __name__ == "__main__":
-    print("| device | scheme | gate | kernels a step | bytes for each site and step | compiling |")
+    print("| device | scheme | gate | kernels a step | bytes in the steps | bytes in all |")
     for device in DEVICES:
         for scheme, gate in CASES:
             found = counts(device, scheme, gate)
-            figures = (
-                f"{found.kernels_a_step:.1f} | {found.bytes_a_site_step:.1f} | {found.compile_seconds:.1f} s"
-            )
+            figures = f"{found.kernels_a_step:.1f} | {found.bytes_in_steps:.1f} | {found.bytes_in_all:.1f}"
             print(f"| {device} | {scheme} | {gate.__name__} | {figures} |", flush=True)
