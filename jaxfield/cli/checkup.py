@@ -1,16 +1,17 @@
 """The checks of `jaxfield check`, which prove that this machine's device computes the model correctly."""
 
 import math
-import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxfield as jf
+from jaxfield.engine.traffic import measuring_occupancy
 from jaxfield.results.manifest import Manifest
 from jaxfield.schemes import noise, operators
 
@@ -111,28 +112,25 @@ def run_checks() -> Iterator[CheckResult]:
         yield from found
 
 
-def measure_speed() -> float:
-    """Return the site-steps a second of a `published` sweep that fills the device, once it is compiled."""
-    field = jf.Field.ring("A")
-    side, members = (8, 32) if jax.default_backend() == "cpu" else (17, 128)
-    axes = {"delta": np.linspace(120, 140, side).tolist(), "threshold": np.linspace(100, 200, side).tolist()}
+class Speed(NamedTuple):
+    """How fast a sweep ran, and the share of its time for which the device, or the average core, was busy."""
 
-    def time_sweep(duration: float) -> float:
-        start = time.perf_counter()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*still clearly growing")
-            grid = jf.sweep(
-                field,
-                jf.saturation,
-                scheme="published",
-                members=members,
-                duration=duration,
-                progress=False,
-                **axes,
-            )  # type: ignore[arg-type]
-        seconds, dt = time.perf_counter() - start, Manifest.of(grid).config.dt
-        assert dt is not None
-        return grid["late_entropy"].size * field.sites * duration / dt / seconds
+    site_steps_a_second: float
+    busy_share: float
 
-    time_sweep(0.05)
-    return time_sweep(0.15)
+
+def measure_speed() -> Speed:
+    """Time a whole `cartesian` sweep of several batches that fill the device, once it is compiled."""
+    field, duration = jf.Field.ring("A"), 0.5
+    side, members = (8, 32) if jax.default_backend() == "cpu" else (17, 1024 * jax.local_device_count())
+    axes: dict[str, Any] = {"delta": np.linspace(120, 140, side), "threshold": np.linspace(1, 2, side)}
+    sweep = partial(jf.sweep, field, jf.saturation, members=members, progress=False, **axes)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jf.JaxfieldWarning)
+        # On a GPU the program depends on the duration.
+        sweep(duration=duration / 5 if jax.default_backend() == "cpu" else duration)
+        with measuring_occupancy() as occupancy:
+            grid = sweep(duration=duration)
+    dt = Manifest.of(grid).config.dt
+    assert dt is not None
+    return Speed(grid["late_entropy"].size * field.sites * duration / dt / occupancy.seconds, occupancy.share)

@@ -258,4 +258,6 @@ def check(options: "Options") -> None:
     if failures:
         print(f"\n{failures} of the checks failed. Don't trust results from this device.")
         raise typer.Exit(_CHECK_FAILED)
-    print(f"\nAll checks pass. A published sweep takes {checkup.measure_speed():.2g} site-steps a second.")
+    speed = checkup.measure_speed()
+    print(f"\nAll checks pass. A cartesian sweep takes {speed.site_steps_a_second:.2g} site-steps a second.")
+    print(f"The device was busy for {100 * speed.busy_share:.0f} % of that sweep's time.")

@@ -49,6 +49,20 @@ def save_state(state: Any, device: jax.Device, dtype: str) -> Arrays:
     return arrays
 
 
+def frame_of(state: Any, device: jax.Device) -> dict[str, Any]:
+    """What a trajectory keeps of a batch's state: the amplitude, the phase and the memory, on the device."""
+    memory = [jax.random.key_data(leaf) if _is_key(leaf) else leaf for leaf in jax.tree.leaves(state.memory)]
+    return {**call(device, _amplitude_and_phase, _own_variables(state)), "memory": memory}
+
+
+def frame_arrays(frames: list[dict[str, Any]], dtype: str) -> Arrays:
+    """Join frames on the host, whose arrays are (member, …), into arrays with the axes (member, time, …)."""
+    arrays = jax.tree.map(lambda *leaves: np.stack(leaves, axis=1), *frames)
+    if memory := arrays.pop("memory"):
+        arrays["memory"] = _flatten(memory, dtype)
+    return arrays
+
+
 def restore_state(state: Any, start: Start, device: jax.Device) -> State:
     """A batch's first state, with each part that `start` has saved put in. It has a row for each member."""
     parts = {"memory": state.memory}

@@ -2,16 +2,22 @@
 
 `compute` is where a worker comes in. Behind it is `Stepper`, the host's side of `program`, which pads the
 task to the compiled shape, puts it on the device, and calls `program.advance` many times. Each call is short,
-so that a job can be stopped and can report its progress.
+so that a job can be stopped and can report its progress. On a GPU the host stays one call ahead: it starts
+the next call before it waits for the results of the last.
 """
 
 import threading
+import time
+from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import singledispatch
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
@@ -20,10 +26,11 @@ from jaxfield.engine.batching import MOST_SEGMENTS_PER_CALL, step_work
 from jaxfield.engine.compiling import call
 from jaxfield.engine.layouts import BatchConstants, InModes, InQuarters, SitesLast
 from jaxfield.engine.machine import is_out_of_memory
-from jaxfield.engine.states import restore_state, save_state
+from jaxfield.engine.states import frame_arrays, frame_of, restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
 from jaxfield.engine.summaries import measured_steps, summarize
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task
+from jaxfield.engine.traffic import Occupancy, is_host, select, select_rows, start_fetching, turn_on
 from jaxfield.errors import InputError
 from jaxfield.measures.signals import VOLTAGES, add_samples, empty_sums
 from jaxfield.model.field import additions_of, is_lattice
@@ -44,11 +51,13 @@ class Control:
         report: Is called with each piece of work that is done, counted in whole runs of one member.
         stop: When it is set, every task ends before its next call to the device.
         shapes_too_large: The batch shapes, each with its number of sites, that have run out of memory.
+        occupancy: Counts the time for which the devices are busy.
     """
 
     report: Callable[[float], None] = lambda member_runs: None
     stop: threading.Event = field(default_factory=threading.Event)
     shapes_too_large: set[tuple[BatchShape, int]] = field(default_factory=set)
+    occupancy: Occupancy = field(default_factory=Occupancy)
 
 
 @singledispatch
@@ -101,30 +110,17 @@ def _concatenate(parts: list[Arrays], axis: int) -> Arrays:
 
 def _compute_in_one_batch(task: BatchTask, device: jax.Device, control: Control) -> Computed:
     """Step the task to its end, summarise its records, and drop the padding."""
-    stepper, records, frames = Stepper(task, device, control), [], []
     # Trajectories are read between calls, so that a run's program is the very one of a sweep.
     frame_steps = set(task.time_grid.recorded_steps().tolist()) if task.keeps_trajectory.any() else set()
-    for step, recorded in stepper.calls(frame_steps):
-        records.append(recorded)
-        if step in frame_steps:
-            frames.append(_frame(task, stepper.arrays()))
-    series = {name: np.moveaxis(values, 0, -1) for name, values in _concatenate(records, axis=0).items()}
-    results = summarize(task, series, stepper.batch)
-    if task.keeps_records:
-        results |= {f"final_{name}": values for name, values in stepper.arrays().items()}
+    with Stepper(task, device, control) as stepper:
+        for step, _, _ in stepper.calls(frame_steps):
+            if step in frame_steps:
+                stepper.keep_frame()
+        last_state = stepper.arrays() if task.keeps_records else {}
+    results = summarize(task, stepper.series(), stepper.batch)
+    results |= {f"final_{name}": values for name, values in last_state.items()}
     arrays = {name: values[: task.size[0], : task.size[1]] for name, values in results.items()}
-    kept = [_concatenate(parts, axis=1) for parts in (frames, stepper.voltages) if parts]
-    return Computed(arrays, {name: x for each in kept for name, x in each.items()}, frozenset([task.shape]))
-
-
-def _frame(task: BatchTask, state: Arrays) -> Arrays:
-    """Return the state of the members that keep their trajectories, as (member, 1 time, …)."""
-    kept = np.nonzero(task.keeps_trajectory)
-    return {
-        name: values[kept][:, None]
-        for name, values in state.items()
-        if name not in ("scheme_state", "history")
-    }
+    return Computed(arrays, stepper.trajectories(), frozenset([task.shape]))
 
 
 def _pad(values: ArrayLike, length: int, dtype: DTypeLike) -> NDArray:
@@ -142,11 +138,16 @@ def _build_scheme(task: BatchTask) -> Scheme:
     return jax.tree.map(lambda *leaves: _pad(leaves, task.shape.cells, leaves[0].dtype), *schemes)
 
 
-def _begin(task: BatchTask, device: jax.Device) -> tuple[BatchConstants, program.BatchState]:
-    """Put the task's constants on the device, padded to the batch's shape, and make its first state."""
+def _begin(
+    task: BatchTask, device: jax.Device, scheme: Scheme | None = None
+) -> tuple[BatchConstants, program.BatchState]:
+    """Put the task's constants on the device, padded to the batch's shape, and make its first state.
+
+    Give the task's `scheme` if it has been built already.
+    """
     (cells, members, _), dtype = task.shape, task.config.dtype
     params = {name: _pad(values, cells, dtype) for name, values in task.params.items()}
-    scheme, params = jax.device_put((_build_scheme(task), params), device)
+    scheme, params = jax.device_put((_build_scheme(task) if scheme is None else scheme, params), device)
     start = task.start.of_members(np.arange(members))
     keys, batch = call(
         device,
@@ -195,51 +196,138 @@ def _layout(task: BatchTask, platform: str) -> SitesLast:
     return SitesLast()
 
 
+class _CallUnderWay(NamedTuple):
+    """A call that the device has been given, and that the host has yet to wait for.
+
+    Attributes:
+        failed_at: That of the batch after the call.
+        last_failure: An array with the same maximum, which is all that is fetched unless a member has failed.
+        work: What to report when it ends, in whole runs of one member.
+        wanted: Arrays that are on their way to the host, each with the list that they then join.
+    """
+
+    failed_at: jax.Array
+    last_failure: jax.Array
+    work: float
+    wanted: list[tuple[list[Any], Any]]
+
+
 class Stepper:
     """One task on its way through time.
 
+    It is a context manager, whose block is the task's turn on the device. Run `calls` within the block, and
+    leave all other work outside it, such as reading `series` and `trajectories`.
+
     Attributes:
-        batch: The members' state on the device. It may be replaced between calls, as resampling does.
-        voltages: E and I of the members that keep their trajectories, in a part for each call so far.
+        batch: The members' state on the device. It may be replaced between calls, as resampling does. After
+            the block it is on the host, and lacks the scheme's state.
     """
 
     def __init__(self, task: BatchTask, device: jax.Device, control: Control) -> None:
         self.task, self._device, self._control = task, device, control
-        self._cells, self.batch = _begin(task, device)
-        self.voltages: list[Arrays] = []
+        self._scheme, self._measured = _build_scheme(task), measured_steps(task)
+        self._under_way: deque[_CallUnderWay] = deque()
+        self._last_seen_busy = 0.0
+        # For each group of measures, an array (measure, cell, member) for each record so far.
+        self._records: list[list[NDArray]] = [[] for _ in self._measured]
+        self._frames: list[Any] = []
+        self._samples: list[NDArray] = []
 
-    def calls(self, ends: set[int]) -> Iterator[tuple[int, Arrays]]:
-        """Run the task to its end, and yield the last step and the records of each call to the device.
+    def __enter__(self) -> "Stepper":
+        with ExitStack() as stack:
+            stack.enter_context(turn_on(self._device, self._control.stop))
+            self._cells, self.batch = _begin(self.task, self._device, self._scheme)
+            self._turn = stack.pop_all()
+        return self
 
-        The records are the measures by name, as (record, cell, member), padding included. A call always stops
-        at a step that is in `ends`, so the caller can read or replace the state there.
+    def __exit__(self, error_type: type | None, *error: object) -> None:
+        with self._turn:
+            # The next batch may need the memory.
+            outcome = self.batch._replace(state=None)  # type: ignore[arg-type]
+            del self._cells, self.batch
+            self._under_way.clear()
+            if error_type is None:
+                self.batch = jax.device_get(outcome)
+
+    def calls(
+        self, ends: set[int], length: int = MOST_SEGMENTS_PER_CALL
+    ) -> Iterator[tuple[int, dict[str, jax.Array], int]]:
+        """Run the task to its end, in calls to the device that have at most `length` segments each.
+
+        A call always stops at a step that is in `ends`, so the caller can read or replace the state there.
+
+        Yields:
+            For each call, its last step, its measures on the device as (segment, cell, member), and the
+            index of its last segment. The device may still be computing them.
         """
-        task, time_grid = self.task, self.task.time_grid
-        plan, measured = plan_for(task, self._device.platform), measured_steps(task)
-        columns = {measure.name: column for column, measures in enumerate(measured) for measure in measures}
-        due = [*measured.values(), sampled_steps(task)]
+        task, time_grid, device = self.task, self.task.time_grid, self._device
+        plan, due = plan_for(task, device.platform), [*self._measured.values(), sampled_steps(task)]
         ends = ends | set(time_grid.sampling.last_steps.tolist() if time_grid.sampling else ())
-        for group in _group_segments(task, self._device.platform, due, ends):
+        for group in _group_segments(task, device.platform, due, ends, length):
             if self._control.stop.is_set():
                 raise CancelledError
-            segments = _segment_arrays(
-                group, time_grid.first_step, due, inputs_from(task, group[0].first, group[-1].last)
-            )
-            # The sums stay out of the program, which would only copy them.
-            batch, sums = self.batch._replace(sums=None), self.batch.sums
-            batch, recorded = call(self._device, program.advance, self._cells, batch, segments, plan=plan)
-            self.batch = batch._replace(sums=sums)
-            _raise_if_failed(task, np.asarray(self.batch.failed_at))
+            first, last = group[0].first, group[-1].last
+            inputs = inputs_from(task, first, last, device)
+            segments = _segment_arrays(group, time_grid.first_step, due, inputs, length)
+            work = task.size[0] * task.size[1] * (last - first) / time_grid.steps
+            recorded = self._advance(segments, plan, work)
+            self._wait_for_calls(leaving=0 if is_host(device) else 1)
             if (samples := recorded.pop(program.SAMPLES, None)) is not None:
                 self._add_samples(samples, segments.last - time_grid.first_step, segments.record[:, -1])
-            self._control.report(
-                task.size[0] * task.size[1] * (group[-1].last - group[0].first) / time_grid.steps
-            )
-            records = {name: np.asarray(x)[segments.record[:, columns[name]]] for name, x in recorded.items()}
-            yield group[-1].last, records
+            self._keep_records(recorded, np.asarray(segments.record))
+            yield last, recorded, len(group) - 1
+        self._wait_for_calls(leaving=0)
+
+    def _advance(self, segments: program.Segments, plan: program.Plan, work: float) -> dict[str, jax.Array]:
+        """Give the device one call, and return its records without waiting for them."""
+        # The sums stay out of the program, which would only copy them.
+        batch, sums = self.batch._replace(sums=None), self.batch.sums
+        with self._device_is_busy():
+            batch, recorded = call(self._device, program.advance, self._cells, batch, segments, plan=plan)
+        self.batch, failed_at = batch._replace(sums=sums), batch.failed_at
+        last_failure = failed_at if is_host(self._device) else call(self._device, jnp.max, failed_at)
+        start_fetching(last_failure)
+        self._under_way.append(_CallUnderWay(failed_at, last_failure, work, []))
+        return recorded
+
+    def _wait_for_calls(self, leaving: int) -> None:
+        """Wait for all but the latest `leaving` calls. Check each, report it, and take in its arrays."""
+        while len(self._under_way) > leaving:
+            with self._device_is_busy():
+                oldest = self._under_way.popleft()
+                last_failure = np.asarray(oldest.last_failure)
+            if last_failure.max() != program.RUNNING:
+                raise _failure(self.task, np.asarray(oldest.failed_at))
+            self._control.report(oldest.work)
+            for destination, arrays in oldest.wanted:
+                destination.append(jax.tree.map(np.asarray, arrays))
+
+    @contextmanager
+    def _device_is_busy(self) -> Iterator[None]:
+        """Count the block's time as busy, and the time since the last one if a call has run throughout."""
+        has_run_on = self._under_way and not self._under_way[-1].last_failure.is_ready()
+        start = self._last_seen_busy if has_run_on else time.perf_counter()
+        yield
+        self._last_seen_busy = time.perf_counter()
+        self._control.occupancy.add(self._last_seen_busy - start)
+
+    def fetch(self, arrays: Any, destination: list[Any]) -> None:
+        """Append a pytree of arrays to a list on the host, by the time that `calls` ends. It doesn't wait."""
+        if self._under_way:
+            start_fetching(arrays)
+            self._under_way[-1].wanted.append((destination, arrays))
+        else:
+            destination.append(jax.tree.map(np.asarray, arrays))
+
+    def _keep_records(self, recorded: dict[str, jax.Array], is_recorded: NDArray) -> None:
+        """Fetch those rows of one call's measures that hold a record. `is_recorded` is (segment, group)."""
+        for group, measures in enumerate(self._measured):
+            if (rows := np.flatnonzero(is_recorded[:, group])).size:
+                for record in select_rows(self._device, [recorded[each.name] for each in measures], rows):
+                    self.fetch(record, self._records[group])
 
     def _add_samples(self, samples: jax.Array, steps: NDArray, is_sampled: NDArray) -> None:
-        """Add one call's samples to the signals' sums, and keep the voltages that are wanted.
+        """Add one call's samples to the signals' sums, and fetch those of the members with trajectories.
 
         `samples` is u + iv as (segment, cell, member, site). The segments end at `steps`, and `is_sampled`
         tells those that hold a sample.
@@ -251,12 +339,34 @@ class Stepper:
             bases = _pad([field.pair.basis for field in task.fields], task.shape.cells, dtype)
             sums = call(self._device, add_samples, self.batch.sums, samples, bases, window)
             self.batch = self.batch._replace(sums=sums)
-        if VOLTAGES in task.config.signals and task.keeps_trajectory.any():
-            self.voltages.append(_voltages(task, np.asarray(samples)[is_sampled]))
+        if VOLTAGES in task.config.signals and task.keeps_trajectory.any() and is_sampled.any():
+            # Most calls take as many samples as the one before, and so need no new program.
+            index = (np.flatnonzero(is_sampled)[:, None], *np.nonzero(task.keeps_trajectory))
+            self.fetch(select(self._device, samples, index), self._samples)
+
+    def keep_frame(self) -> None:
+        """Add the present state to the trajectories of the members that keep theirs."""
+        frame = frame_of(self.batch.state, self._device)
+        self.fetch(select(self._device, frame, np.nonzero(self.task.keeps_trajectory)), self._frames)
 
     def arrays(self) -> Arrays:
-        """Fetch the members' present state from the device, as (cell, member, …)."""
+        """Fetch the members' present state from the device, as (cell, member, …), and wait for it."""
         return save_state(self.batch.state, self._device, self.task.config.dtype)
+
+    def series(self) -> Arrays:
+        """Return each measure at its `measured_steps`, as (cell, member, time), padding included."""
+        series: Arrays = {}
+        for measures, records in zip(self._measured, self._records, strict=True):
+            tables = np.moveaxis(np.stack(records, axis=1), 1, -1)
+            series |= {measure.name: table for measure, table in zip(measures, tables, strict=True)}
+        return series
+
+    def trajectories(self) -> Arrays:
+        """Return the frames that were kept, and any voltages, as (kept member, time, …)."""
+        kept = frame_arrays(self._frames, self.task.config.dtype) if self._frames else {}
+        if self._samples:
+            kept |= _concatenate([_voltages(self.task, samples) for samples in self._samples], axis=1)
+        return kept
 
 
 def sampled_steps(task: BatchTask) -> NDArray[np.int64]:
@@ -267,20 +377,19 @@ def sampled_steps(task: BatchTask) -> NDArray[np.int64]:
 
 
 def _voltages(task: BatchTask, samples: NDArray) -> Arrays:
-    """Convert samples of u + iv to E and I, as (member, sample, site), for the members with trajectories."""
-    cells, members = np.nonzero(task.keeps_trajectory)
-    w = samples[:, cells, members].swapaxes(0, 1)
+    """Convert samples of u + iv, as (sample, member, site), to E and I, as (member, sample, site)."""
+    w = samples.swapaxes(0, 1)
     both = np.einsum("ij,j...->i...", task.fields[0].pair.basis, [w.real, w.imag])
     return dict(zip("EI", both.astype(task.config.dtype), strict=True))
 
 
 def _group_segments(
-    task: BatchTask, platform: str, due: list[NDArray], ends: set[int]
+    task: BatchTask, platform: str, due: list[NDArray], ends: set[int], length: int = MOST_SEGMENTS_PER_CALL
 ) -> Iterator[list[Segment]]:
     """Cut the run into segments, and yield them in a group for each call to the device.
 
     `due` has the steps at which each group of measures is recorded, and last those of the samples. A group of
-    segments always stops at a step that is in `ends`.
+    segments always stops at a step that is in `ends`, and has at most `length` of them.
     """
     budget = _SITE_STEPS_PER_CALL["cpu" if platform == "cpu" else "gpu"]
     most_steps = budget / (task.shape.cells * task.shape.members * step_work(task.fields[0]))
@@ -289,17 +398,21 @@ def _group_segments(
     group: list[Segment] = []
     for segment in task.time_grid.segments(np.unique(np.concatenate(due))):
         group.append(segment)
-        is_full = len(group) == MOST_SEGMENTS_PER_CALL or segment.last - group[0].first >= most_steps
+        is_full = len(group) == length or segment.last - group[0].first >= most_steps
         if is_full or segment.last in ends or segment.last == task.time_grid.steps:
             yield group
             group = []
 
 
 def _segment_arrays(
-    group: list[Segment], first_step: int, due: list[NDArray], inputs: Arrays
+    group: list[Segment],
+    first_step: int,
+    due: list[NDArray],
+    inputs: dict[str, Any],
+    length: int = MOST_SEGMENTS_PER_CALL,
 ) -> program.Segments:
     """Convert one call's segments to padded arrays, with steps counted on from any earlier run's."""
-    rows = np.zeros((MOST_SEGMENTS_PER_CALL, len(Segment._fields)), np.int32)
+    rows = np.zeros((length, len(Segment._fields)), np.int32)
     rows[: len(group)] = group
     first, last, check, record = rows.T
     is_due = np.stack([(record > 0) & np.isin(last, steps) for steps in due], axis=-1)
@@ -307,20 +420,18 @@ def _segment_arrays(
     return program.Segments(first + offset, last + offset, check > 0, is_due, np.int32(len(group)), inputs)
 
 
-def _raise_if_failed(task: BatchTask, failed_at: NDArray) -> None:
-    """Raise an error that names the first member that became NaN, if any did."""
-    if (failed_at == program.RUNNING).all():
-        return
+def _failure(task: BatchTask, failed_at: NDArray) -> InputError:
+    """Return an error that names the first member that became NaN."""
     cell, member = np.minimum(np.argwhere(failed_at != program.RUNNING)[0], np.subtract(task.size, 1))
     time = task.time_grid.time(failed_at.max() - task.time_grid.first_step)
     values = ", ".join(f"{name}={values[cell]:g}" for name, values in task.params.items())
     where = f"for member {task.member_numbers[member]} by t = {time:.4g} s ({values})"
     if task.method.accurate_rate_times_step is None:
-        raise InputError(
+        return InputError(
             f"The scheme {task.method.name!r} or the gate {task.inhibition.name!r} gave NaN or "
             f"overflowed, {where}. Give a shorter dt, and look for 0/0, logarithms and roots."
         )
-    raise InputError(
+    return InputError(
         f"The gate {task.inhibition.name!r} gave NaN, or a value so large that the step overflowed, "
         f"{where}. Make it finite at every amplitude from 0 to 1e18: look for 0/0, inf/inf, logarithms and "
         "roots."

@@ -1,6 +1,5 @@
 """From a batch's measures over time to the few numbers that are kept of each member."""
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -40,10 +39,10 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
 
     Args:
         series: Each measure as (cell, member, time), at its `measured_steps`.
-        batch: The state at the end.
+        batch: The state at the end, on the host.
     """
     time_grid, start = task.time_grid, task.start.of_members(np.arange(task.shape.members))
-    escaped_at, gate_error, sums = jax.device_get((batch.escaped_at, batch.gate_error, batch.sums))
+    escaped_at, gate_error, sums = np.asarray(batch.escaped_at), batch.gate_error, batch.sums
     steps_of = {each.name: steps for measures, steps in measured_steps(task).items() for each in measures}
 
     def measure_at(steps: NDArray, name: str) -> NDArray:

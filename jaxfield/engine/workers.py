@@ -13,10 +13,15 @@ import jax
 from jaxfield.engine.machine import describe_devices, environment
 from jaxfield.engine.stepper import Control, compute
 from jaxfield.engine.tasks import Computed, Task
+from jaxfield.engine.traffic import current_occupancy, is_host
 from jaxfield.measures.host import usable_cores
 
 Tag = TypeVar("Tag")
 Report = Callable[[float], None]
+# One thread sets up or summarises its batch while the other's has its turn on the GPU.
+_THREADS_FOR_A_GPU = 2
+# A GPU's batches are brief, so it needs many in hand to stay busy while the caller saves.
+_TASKS_WAITING_FOR_A_GPU = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,23 +72,30 @@ def _has_failed(future: "Future[Computed]") -> bool:
 
 @contextmanager
 def local_workers(report: Report) -> Iterator[Workers]:
-    """Provide a thread for each GPU, or for each CPU core, and stop them all on leaving.
+    """Provide two threads for each GPU, or one for each CPU core, and stop them all on leaving.
 
     XLA runs a loop of small steps on one core, so each core needs a task of its own. `report` is called with
     the work done, as in `Control`.
     """
-    devices, control, this_thread = jax.local_devices(), Control(report), threading.local()
-    count = max(len(devices), usable_cores() if devices[0].platform == "cpu" else 0)
+    devices, this_thread = jax.local_devices(), threading.local()
+    if is_host(devices[0]):
+        count = thread_count = max(len(devices), usable_cores())
+        most_waiting = 2 * count + 1
+    else:
+        count = len(devices)
+        thread_count, most_waiting = _THREADS_FOR_A_GPU * count, _TASKS_WAITING_FOR_A_GPU * count
+    control = Control(report, occupancy=current_occupancy())
+    control.occupancy.devices = count
     devices_in_turn = cycle(devices)
 
     def take_a_device() -> None:
         this_thread.device = next(devices_in_turn)
 
-    threads = ThreadPoolExecutor(count, "jaxfield", initializer=take_a_device)
+    threads = ThreadPoolExecutor(thread_count, "jaxfield", initializer=take_a_device)
     try:
         yield Workers(
             submit=lambda task: threads.submit(lambda: compute(task, this_thread.device, control)),
-            most_waiting=lambda: 2 * count + 1,
+            most_waiting=lambda: most_waiting,
             devices=count,
             platform=devices[0].platform,
             environment=environment(describe_devices()),

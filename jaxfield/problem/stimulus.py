@@ -1,6 +1,7 @@
 """A call's stimulus: checking the function, integrating it, and warning where the steps can't follow it."""
 
 import math
+import uuid
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -42,6 +43,7 @@ _TOLERANCE = 0.01
 # The check integrates a run a stretch at a time. A stretch is shorter where there are many sites.
 _FEWEST_STEPS_AT_ONCE, _MOST_STEPS_AT_ONCE, _VALUES_AT_ONCE = 64, 2048, 2**20
 _MOST_BYTES_KEPT = 2**28
+_CALLS_KEPT_ON_A_WORKER = 2
 _AMPLITUDES_PROBED = 512
 _MOST_STEPS_ADVISED = 10**7
 
@@ -52,15 +54,16 @@ def keywords_of_stimulus(stimulus: object) -> Keywords:
 
 
 class _KeptImpulses:
-    """The impulses that a call's check computed, as far as there is room, so that its batches needn't."""
+    """The impulses that a call's check or its batches have computed, as far as there is room."""
 
-    def __init__(self) -> None:
-        self._runs: dict[object, tuple[NDArray, NDArray]] = {}
+    def __init__(self, name: str | None = None) -> None:
+        self._name = name or uuid.uuid4().hex
+        self._stretches: dict[object, list[tuple[NDArray, NDArray]]] = {}
         self._bytes = 0
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        # They are too large to send to a worker with every task.
-        return _KeptImpulses, ()
+    def __reduce__(self) -> tuple[Callable[[str], "_KeptImpulses"], tuple[str]]:
+        # They are too large to send with every task, so each worker keeps its own for the call.
+        return _kept_on_this_worker, (self._name,)
 
     def has_room(self, size: int) -> bool:
         """Whether so many more bytes can be kept."""
@@ -70,22 +73,28 @@ class _KeptImpulses:
         self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float, impulses: NDArray
     ) -> None:
         """Keep the impulses of the steps that begin at `starts`, which are in order."""
-        self._runs[self._key(values, pair, dt)] = starts, impulses
+        self._stretches.setdefault(self._key(values, pair, dt), []).append((starts, impulses))
         self._bytes += starts.nbytes + impulses.nbytes
 
     def get(
         self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float
     ) -> NDArray | None:
         """The impulses of the steps that begin at `starts`, or None unless all of them are kept."""
-        if not (run := self._runs.get(self._key(values, pair, dt))):
-            return None
-        kept_starts, impulses = run
-        rows = np.minimum(np.searchsorted(kept_starts, starts), len(kept_starts) - 1)
-        return impulses[rows] if np.array_equal(kept_starts[rows], starts) else None
+        for kept_starts, impulses in self._stretches.get(self._key(values, pair, dt), ()):
+            if kept_starts[0] <= starts[0] and starts[-1] <= kept_starts[-1]:
+                rows = np.searchsorted(kept_starts, starts)
+                if np.array_equal(kept_starts[rows], starts):
+                    return impulses[rows]
+        return None
 
     @staticmethod
     def _key(values: Mapping[str, float], pair: Oscillator, dt: float) -> object:
         return pair.angular_frequency, pair.tau_e, dt, frozenset(values.items())
+
+
+@lru_cache(maxsize=_CALLS_KEPT_ON_A_WORKER)
+def _kept_on_this_worker(name: str) -> _KeptImpulses:
+    return _KeptImpulses(name)
 
 
 @dataclass(frozen=True)
@@ -136,7 +145,10 @@ class Stimulus:
         kept = self.kept.get(values, pair, starts, dt)
         if kept is not None and kept.dtype == _complex_type(dtype):
             return kept
-        return self.integrate(values, pair, starts, dt).impulses.astype(_complex_type(dtype))
+        impulses = self.integrate(values, pair, starts, dt).impulses.astype(_complex_type(dtype))
+        if self.kept.has_room(impulses.nbytes):
+            self.kept.add(values, pair, starts, dt, impulses)
+        return impulses
 
     def integrate(self, values: Mapping[str, float], pair: Oscillator, starts: NDArray, dt: float) -> Forcing:
         """Integrate over the steps of length `dt` that begin at `starts`, or refuse if it isn't finite."""

@@ -1,5 +1,6 @@
 """Running a rare event over a grid: each cell's pilots, its populations look by look, and trajectories."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
@@ -16,7 +17,7 @@ from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.time_grid import JUDGED_TIMES, TimeGrid
 from jaxfield.rare_events.estimates import FIRST_LOOK, population_looks
-from jaxfield.rare_events.populations import PopulationTask
+from jaxfield.rare_events.populations import PopulationTask, Tuning
 from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_synchronised_patterns, warn_of_tail
 from jaxfield.rare_events.spec import RareEventSpec
 from jaxfield.results.diagnostics import warn_of_site_order
@@ -25,8 +26,11 @@ from jaxfield.running import Runner, open_runner
 
 # What the progress bar expects, since the number of pilots isn't known until they have run.
 _TYPICAL_PILOTS = 5
-# A GPU needs several populations in a batch to be busy.
+# A GPU needs several populations and cells in a batch to be busy. A larger batch would waste more on its
+# padding, once only a few cells need more populations.
 _SITES_IN_A_GPU_BATCH, _MOST_POPULATIONS_IN_A_BATCH = 2**20, 8
+# The most complex numbers in a batch of several cells, with their histories, signals and coupling matrices.
+_VALUES_IN_A_GPU_BATCH = 2**24
 _BYTES_OF_A_COMPLEX_NUMBER = 16.0
 
 
@@ -86,23 +90,36 @@ class _Estimator:
 
     A cell's pilots are run only when it first needs a population, so a finished folder costs nothing. They
     aren't stored, because the seed gives the same ones again.
+
+    Rounding may depend on a cell's position in its batch. So which cells share one never depends on what the
+    folder held already, and a resumed call gets the batches of an unbroken one.
     """
 
     def __init__(self, runner: Runner, spec: RareEventSpec) -> None:
         self._runner, self._spec = runner, spec
-        self._tilted_tasks: dict[int, PopulationTask] = {}
+        self._tunings: dict[int, Tuning] = {}
+        cells = np.arange(runner.problem.grid.size)
+        group_of_cell = runner.batcher.groups_of(cells)
+        # The cells of each group can share a batch.
+        self._groups = [cells[group_of_cell == group] for group in np.unique(group_of_cell)]
 
     def run_until_all_cells_stop(self) -> None:
         """Bring the cells to each look in turn, leaving behind those that the stopping rule has stopped."""
         runner, table = self._runner, self._runner.table
         runner.bar.most = (~table.known).sum() * table.design.member_runs_of_a_sample
+        going_on = np.arange(table.grid.size)
         for look in population_looks(table.design.members):
-            lacking = np.flatnonzero(~table.known[:, :look].all(-1)).tolist()
-            cells = [cell for cell in lacking if decide_cell(table, cell).status == "unfinished"]
-            self._find_tilts(cells)
-            tasks = [task for cell in cells for task in self._missing_tasks(cell, look)]
-            runner.bar.expect(sum(task.size[1] for _, task in tasks))
+            tiles = list(self._missing_tiles(going_on, look))
+            self._find_tunings({cell for tile in tiles for cell in tile.cells.tolist()})
+            tasks = [(tile, self._tuned_task(tile)) for tile in tiles]
+            runner.bar.expect(sum(math.prod(task.size) for _, task in tasks))
             runner.run_tasks(tasks)
+            decisions = (decide_cell(table, cell) for cell in going_on.tolist())
+            going_on = going_on[
+                [each.status == "unfinished" or each.populations > look for each in decisions]
+            ]
+            if not len(going_on):
+                break
 
     def add_trajectories(self, result: xr.Dataset, count: int) -> xr.Dataset:
         """Add the amplitudes and phases of `count` members that had the event, for each cell that has any.
@@ -112,14 +129,12 @@ class _Estimator:
         """
         problem, grid = self._runner.problem, self._runner.problem.grid
         cells = np.flatnonzero(result[self._spec.variable].values.ravel() > 0).tolist()
-        self._find_tilts(cells)
+        self._find_tunings(set(cells))
         tasks = {}
         for cell in cells:
             for index, population in enumerate(self._draw_populations(cell, count)):
-                alone = range(population, population + 1)
-                tasks[cell, index] = replace(
-                    self._tilted_tasks[cell], populations=alone, keeps_trajectory=True
-                )
+                alone = Tile(np.array([cell]), range(population, population + 1), BatchShape(1, 1))
+                tasks[cell, index] = replace(self._tuned_task(alone), keeps_trajectory=True)
 
         time_grids = [problem.time_grid(field, gate) for field in grid.variants for gate in problem.gates]
         times, sites = min(map(_judged_times, time_grids), key=len), grid.variants[0].sites
@@ -148,29 +163,53 @@ class _Estimator:
         )
         return add_descriptions(result)
 
-    def _find_tilts(self, cells: list[int]) -> None:
-        """Run the pilots of those of these cells that have no tilts yet."""
-        problem, tasks = self._runner.problem, {}
-        for cell in sorted(set(cells) - self._tilted_tasks.keys()):
-            block = BatchTask.of(problem, Tile(np.array([cell]), range(1), BatchShape(1, 1)))
-            values = problem.grid.values_of(np.array([cell]))
-            tasks[cell] = PopulationTask(block, values, self._spec, range(_TYPICAL_PILOTS))
-        self._runner.bar.expect(sum(task.size[1] for task in tasks.values()))
-        with closing(self._runner.workers.completed(tasks.items())) as results:
-            for cell, found in results:
-                self._tilted_tasks[cell] = tasks[cell].with_tilts(found)
+    def _task(self, tile: Tile) -> PopulationTask:
+        """The task for a tile whose members are populations. Until it is tuned, it runs pilots."""
+        problem = self._runner.problem
+        block = BatchTask.of(problem, Tile(tile.cells, range(1), tile.shape._replace(members=1)))
+        return PopulationTask(block, problem.grid.values_of(tile.cells), self._spec, tile.members)
 
-    def _missing_tasks(self, cell: int, look: int) -> Iterator[tuple[Tile, PopulationTask]]:
-        """The tasks that bring a cell to this look. Populations that a batch has beyond it serve the next."""
-        task, together = self._tilted_tasks[cell], 1
-        if self._runner.workers.platform != "cpu":
-            fitting = _SITES_IN_A_GPU_BATCH // (self._spec.members * task.block.fields[0].sites)
-            together = int(np.clip(fitting, 1, _MOST_POPULATIONS_IN_A_BATCH))
-        for first in range(0, look, together):
-            if not self._runner.table.known[cell, first : min(first + together, look)].all():
-                populations = range(first, first + together)
-                tile = Tile(np.array([cell]), populations, BatchShape(1, together))
-                yield tile, replace(task, populations=populations)
+    def _tuned_task(self, tile: Tile) -> PopulationTask:
+        return replace(self._task(tile), tunings=tuple(self._tunings[cell] for cell in tile.cells.tolist()))
+
+    def _find_tunings(self, cells: set[int]) -> None:
+        """Run the pilots of those of these cells that have no tuning yet, and of any in their batches."""
+        untuned, tiles = cells - self._tunings.keys(), []
+        for group in self._groups:
+            shape = self._batch_shape(group, most_populations=1)
+            rows = (row for row in _in_rows(group, shape.cells) if untuned.intersection(row.tolist()))
+            tiles += [Tile(row, range(_TYPICAL_PILOTS), shape) for row in rows]
+        tasks = [self._task(tile) for tile in tiles]
+        self._runner.bar.expect(sum(math.prod(task.size) for task in tasks))
+        with closing(self._runner.workers.completed(enumerate(tasks))) as results:
+            for index, found in results:
+                self._tunings |= zip(
+                    tiles[index].cells.tolist(), tasks[index].tunings_from(found), strict=True
+                )
+
+    def _missing_tiles(self, cells: NDArray, look: int) -> Iterator[Tile]:
+        """The tiles that bring these cells to this look. A batch's populations beyond it serve the next."""
+        for group in self._groups:
+            shape = self._batch_shape(group, _MOST_POPULATIONS_IN_A_BATCH)
+            for row in _in_rows(np.intersect1d(group, cells), shape.cells):
+                for first in range(0, look, shape.members):
+                    if not self._runner.table.known[row, first : min(first + shape.members, look)].all():
+                        yield Tile(row, range(first, first + shape.members), shape)
+
+    def _batch_shape(self, group: NDArray, most_populations: int) -> BatchShape:
+        """How many cells of this group go into a batch, and how many populations of each."""
+        if self._runner.workers.platform == "cpu":
+            return BatchShape(1, 1)
+        problem, variants = self._runner.problem, self._runner.problem.grid.variants_of(group)
+        field, gate = problem.grid.variants[variants[0]], problem.gates[problem.grid.gates_of(group)[0]]
+        fitting = _SITES_IN_A_GPU_BATCH // (self._spec.members * field.sites)
+        populations = int(np.clip(fitting, 1, most_populations))
+        has_several_fields = bool((variants != variants[0]).any())
+        values = member_values(field, problem.time_grid(field, gate), problem.config.signals)
+        values_of_a_cell = populations * self._spec.members * values + has_several_fields * field.sites**2
+        most_cells = max(1, min(fitting // populations, _VALUES_IN_A_GPU_BATCH // values_of_a_cell))
+        cells = math.ceil(len(group) / math.ceil(len(group) / most_cells))
+        return BatchShape(cells, populations, has_several_fields and cells > 1)
 
     def _draw_populations(self, cell: int, count: int) -> list[int]:
         """Draw without replacement, in proportion to the estimates, by the Gumbel top-k method."""
@@ -178,6 +217,11 @@ class _Estimator:
         log_estimates = table.numbers["log_estimate"][cell, : decide_cell(table, cell).populations]
         keys = log_estimates + np.random.default_rng(0).gumbel(size=len(log_estimates))
         return np.argsort(-keys)[:count].tolist()
+
+
+def _in_rows(cells: NDArray, length: int) -> list[NDArray]:
+    """Cut the cells into rows of this length. The last may be shorter."""
+    return [cells[first : first + length] for first in range(0, len(cells), length)]
 
 
 def _judged_times(time_grid: TimeGrid) -> NDArray:

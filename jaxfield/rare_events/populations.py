@@ -1,19 +1,22 @@
-"""The tasks that a worker computes for one cell of a rare event: its pilots, and then its populations.
+"""The tasks that a worker computes for some cells of a rare event: their pilots, and then their populations.
 
 Pilots are populations that serve only to choose a tilt for each route to the event. They are left out of
 the estimate, because a tilt that was chosen from the same members would bias it.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.special import logsumexp, softmax
 
 from jaxfield.engine.stepper import Control, compute
-from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed
+from jaxfield.engine.summaries import measured_steps
+from jaxfield.engine.tasks import Arrays, BatchTask, Computed
 from jaxfield.measures.built_in import Measure, optional_names
 from jaxfield.model.field import is_lattice
 from jaxfield.precision import computing_in
@@ -24,7 +27,7 @@ from jaxfield.rare_events.tilts import (
     ENOUGH_SUCCESSES,
     TOO_MANY_SUCCESSES,
     Tilt,
-    Transition,
+    Transitions,
     fit_forecast,
     next_strength,
     score_weights,
@@ -42,144 +45,176 @@ _NOT_RARE = 0.03
 _POWER = Measure("_log_power", lambda state: jnp.log((state.amplitude**2).mean()), "")
 
 
+class Tuning(NamedTuple):
+    """What a cell's pilots found: a tilt for each route, and how many pilots that took in all."""
+
+    tilts: tuple[Tilt, ...]
+    pilots: int
+
+
 @dataclass(frozen=True)
 class PopulationTask:
-    """Consecutive populations of one cell. A task with no tilts runs that cell's pilots instead.
+    """Consecutive populations of cells that share a batch. With no tunings it runs their pilots instead.
 
     Attributes:
-        block: The cell, as a batch of one member.
-        values: The cell's parameters, which events may compare.
+        block: The cells, as a batch of one member each.
+        values: The cells' parameters, which events may compare, with a value for each cell.
         spec: The event, and the size of a population.
         populations: The numbers of the populations, which decide their noise.
-        tilts: One for each route.
-        pilots: How many pilots it took to find those tilts.
-        keeps_trajectory: Whether to return the path of one member of the first population.
+        tunings: One for each cell.
+        keeps_trajectory: Whether to return the path of one member of the first population and cell.
     """
 
     block: BatchTask
     values: dict[str, NDArray]
     spec: RareEventSpec
     populations: range
-    tilts: tuple[Tilt, ...] = ()
-    pilots: int = 0
+    tunings: tuple[Tuning, ...] = ()
     keeps_trajectory: bool = False
 
     @property
     def size(self) -> tuple[int, int]:
-        """The numbers of cells and of members that the task computes."""
-        return 1, len(self.populations) * self.spec.members * len(self.spec.routes)
+        """The numbers of cells, and of the members of each, that the task computes."""
+        return self.block.size[0], len(self.populations) * self.spec.members * len(self.spec.routes)
+
+    @property
+    def feature_names(self) -> tuple[str, ...]:
+        """The measures from which scores and forecasts are made."""
+        names = {measure.name for measures in measured_steps(self.block) for measure in measures}
+        # Adding a built-in measure must not change the forecasts, and with them what a seed gives.
+        scored = {score.measure for route in self.spec.routes for score in route.scores}
+        ignored = optional_names() - scored - self.block.users_names
+        return tuple(sorted({*names, _POWER.name} - ignored))
 
     def evolve(
-        self, first_member: int, count: int, tilt: Tilt, device: jax.Device, control: Control
+        self, first_member: int, count: int, tilts: Sequence[Tilt], device: jax.Device, control: Control
     ) -> Populations:
-        """Run `count` populations in one batch, whose members are numbered from `first_member`."""
+        """Run `count` populations of each cell under its tilt, with members numbered from `first_member`."""
         members = count * self.spec.members
         block = replace(
             self.block,
             measures=(*self.block.measures, _POWER),
-            shape=BatchShape(1, members),
+            shape=self.block.shape._replace(members=members),
             member_numbers=first_member + np.arange(members),
             start=self.block.start.of_members(np.zeros(members, int)),
+            keeps_trajectory=np.full((self.size[0], members), self.keeps_trajectory),
         )
-        # Adding a built-in measure must not change the forecasts, and with them what a seed gives.
-        scored = {score.measure for route in self.spec.routes for score in route.scores}
-        ignored = frozenset(optional_names() - scored - block.users_names)
-        return evolve_populations(
-            block,
-            self.spec.members,
-            tilt,
-            device,
-            control,
-            keeps_frames=self.keeps_trajectory,
-            ignored=ignored,
-        )
+        return evolve_populations(block, self.spec.members, tilts, self.feature_names, device, control)
 
     def conditions_met(self, route: Route, ended: Populations) -> NDArray[np.bool_]:
-        """Whether each member meets each of the route's conditions, as (condition, population, member)."""
-        truths = self.spec.event_set.truths(self.values | ended.numbers, np.ones(ended.founders.shape, bool))
+        """Whether members meet each of the route's conditions, as (condition, cell, population, member)."""
+        numbers = {name: values[:, None, None] for name, values in self.values.items()} | ended.numbers
+        truths = self.spec.event_set.truths(numbers, np.ones(ended.founders.shape, bool))
         return np.array([truths[name].holds == holds for name, holds in route.conditions])
 
-    def with_tilts(self, found: Computed) -> "PopulationTask":
-        """This task under the tilts that its pilots found."""
-        columns = (found.arrays[name] for name in ("score", "strength", "forecast", "level"))
-        tilts = tuple(
-            Tilt(route.scores[score], strength, forecast, level)
-            for route, score, strength, forecast, level in zip(self.spec.routes, *columns, strict=True)
-        )
-        return replace(self, tilts=tilts, pilots=int(found.arrays["pilots"].sum()))
+    def tunings_from(self, found: Computed) -> list[Tuning]:
+        """Each cell's tuning, from the results of its pilots."""
+        tunings = []
+        for cell, pilots in enumerate(found.arrays["pilots"]):
+            columns = (found.arrays[name][cell] for name in ("score", "strength", "forecast", "level"))
+            tilts = tuple(
+                Tilt(route.scores[score], strength, forecast, level)
+                for route, score, strength, forecast, level in zip(self.spec.routes, *columns, strict=True)
+            )
+            tunings.append(Tuning(tilts, int(pilots.sum())))
+        return tunings
 
 
 @compute.register
 def _compute_population_task(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
     with computing_in(task.block.config.dtype), jax.default_device(device):
-        if task.tilts:
+        if task.tunings:
             return _run_populations(task, device, control)
         return _run_pilots(task, device, control)
 
 
 def _run_pilots(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
-    """Find each route's tilt. The arrays have a row for each route, and `with_tilts` reads them."""
-    rows = []
+    """Find each cell's tilt for each route. `tunings_from` reads the arrays, which are (cell, route, …)."""
+    by_route = []
     for index, route in enumerate(task.spec.routes):
-        first_member = _FIRST_PILOT_MEMBER + index * MEMBERS_OF_A_ROUTE
-        tilt, pilots = _find_tilt(task, route, first_member, device, control)
-        rows.append(
-            {
-                "score": route.scores.index(tilt.score),
-                "strength": tilt.strength,
-                "forecast": tilt.forecast,
-                "level": tilt.level,
-                "pilots": pilots,
-            }
-        )
-    return Computed({name: np.array([row[name] for row in rows]) for name in rows[0]}, {}, frozenset())
+        searches = [_TiltSearch(task, route, cell) for cell in range(task.size[0])]
+        for pilot in range(1, _MOST_PILOTS + 1):
+            first_member = _FIRST_PILOT_MEMBER + index * MEMBERS_OF_A_ROUTE + pilot * task.spec.members
+            # A cell whose search is over keeps its place in the batch, and its pilot is ignored.
+            ended = task.evolve(first_member, 1, [search.tilt for search in searches], device, control)
+            conditions = task.conditions_met(route, ended)
+            for search in searches:
+                if not search.is_over:
+                    search.learn_from(ended, conditions[:, search.cell, 0])
+            if all(search.is_over for search in searches):
+                break
+        by_route.append([search.findings() for search in searches])
+    arrays = {
+        name: np.stack([[found[name] for found in by_cell] for by_cell in by_route], axis=1)
+        for name in by_route[0][0]
+    }
+    return Computed(arrays, {}, frozenset())
 
 
-def _find_tilt(
-    task: PopulationTask, route: Route, first_member: int, device: jax.Device, control: Control
-) -> tuple[Tilt, int]:
-    """Run pilots, the first with no tilt and each later one with a stronger, until enough take the route.
+class _TiltSearch:
+    """One cell's search for a tilt that leads along one route.
 
-    Returns:
-        The tilt under which the share of members that took the route was nearest to a half, and the number
-        of pilots that were run.
+    The first pilot has no tilt, and each later one a stronger, until enough of its members take the route.
+
+    Attributes:
+        cell: The cell's index in its task.
+        tilt: That of the next pilot.
+        is_over: Whether no more pilots are needed.
     """
-    tilt, strength, spread = Tilt(route.scores[0]), 0.0, 0.0
-    tried: list[tuple[float, Tilt]] = []
-    transitions: list[list[Transition]] = []
-    for pilot in range(1, _MOST_PILOTS + 1):
-        ended = task.evolve(first_member + pilot * task.spec.members, 1, tilt, device, control)
-        conditions = task.conditions_met(route, ended)[:, 0]
-        successes = np.logical_and.reduce(conditions)
-        share = float(successes.mean())
-        transitions = [*transitions, ended.transitions][-_PILOTS_FITTED:]
-        if pilot == 1:
+
+    def __init__(self, task: PopulationTask, route: Route, cell: int) -> None:
+        self.cell, self._route, self._names = cell, route, task.feature_names
+        self._time_grid = task.block.time_grid
+        no_forecast = np.zeros((len(self._time_grid.judged_steps()), len(self._names) + 1))
+        self.tilt, self.is_over = Tilt(route.scores[0], 0.0, no_forecast), False
+        self._untilted_spread = 0.0
+        # For each pilot so far, the share of its members that took the route, and its tilt.
+        self._tried: list[tuple[float, Tilt]] = []
+        self._transitions: list[Transitions] = []
+
+    def learn_from(self, ended: Populations, conditions: NDArray[np.bool_]) -> None:
+        """Take in the pilot that ran under `tilt`, whose `conditions` are (condition, member), and go on."""
+        is_first, tilt, successes = not self._tried, self.tilt, np.logical_and.reduce(conditions)
+        if is_first:
             # Where each condition has its own score, that of the rarest leads.
-            score = route.scores[min(int(conditions.mean(-1).argmin()), len(route.scores) - 1)]
-            weights = score_weights(score, task.block.time_grid)
-            tilt = Tilt(score, forecast=fit_forecast(transitions, score.measure, weights, 0.0))
-        scores = _final_scores(score, ended)[0]
-        if pilot == 1:
-            spread = float(scores.std())
+            rarest = min(int(conditions.mean(-1).argmin()), len(self._route.scores) - 1)
+            tilt = replace(tilt, score=self._route.scores[rarest])
+        scores, share = _final_scores(tilt.score, ended)[self.cell, 0], float(successes.mean())
+        if is_first:
+            self._untilted_spread = float(scores.std())
         if successes.any():
             tilt = replace(tilt, level=float(np.quantile(scores[successes], 0.25)))
-        tried.append((share, tilt))
+        self._tried.append((share, tilt))
 
-        needs_no_tilt = pilot == 1 and share >= _NOT_RARE
+        needs_no_tilt = is_first and share >= _NOT_RARE
         # A noisy score keeps the share low, however strong the tilt is.
-        has_levelled_off = sum(earlier >= _NOT_RARE for earlier, _ in tried) > 2
+        has_levelled_off = sum(earlier >= _NOT_RARE for earlier, _ in self._tried) > 2
         is_good = ENOUGH_SUCCESSES <= share <= TOO_MANY_SUCCESSES
-        if is_good or needs_no_tilt or has_levelled_off or spread == 0:
-            break
-        strength = next_strength(strength, scores, ended.log_weights[0], successes, spread)
-        forecast = fit_forecast(transitions, score.measure, weights, strength)
-        tilt = replace(tilt, strength=strength, forecast=forecast)
-    _, best = min(reversed(tried), key=lambda trial: abs(trial[0] - 0.5))
-    return best, len(tried)
+        is_hopeless = self._untilted_spread == 0 or len(self._tried) == _MOST_PILOTS
+        self.is_over = is_good or needs_no_tilt or has_levelled_off or is_hopeless
+        if self.is_over:
+            return
+        self._transitions = [*self._transitions, ended.transitions(self.cell, self._names)][-_PILOTS_FITTED:]
+        log_weights, weights = ended.log_weights[self.cell, 0], score_weights(tilt.score, self._time_grid)
+        strength = next_strength(float(tilt.strength), scores, log_weights, successes, self._untilted_spread)
+        forecast = fit_forecast(self._transitions, self._names.index(tilt.score.measure), weights, strength)
+        self.tilt = replace(tilt, strength=strength, forecast=forecast)
+
+    def findings(self) -> dict[str, ArrayLike]:
+        """The number of pilots, and the tilt under which the share that took the route was nearest a half."""
+        _, best = min(reversed(self._tried), key=lambda trial: abs(trial[0] - 0.5))
+        assert best.forecast is not None
+        return {
+            "score": self._route.scores.index(best.score),
+            "strength": best.strength,
+            "forecast": best.forecast,
+            "level": best.level,
+            "pilots": len(self._tried),
+        }
 
 
 def _final_scores(score: Score, ended: Populations) -> NDArray:
-    """Each member's score at the end of the run, as (population, member)."""
+    """Each member's score at the end of the run, as (cell, population, member)."""
     values = ended.numbers[score.variable].astype(float)
     if score.measure == "median_amplitude":
         values = np.log(np.maximum(values, 1e-300))
@@ -193,46 +228,53 @@ def _is_synchronised_pattern(task: PopulationTask, ended: Populations) -> NDArra
 
 
 def _run_populations(task: PopulationTask, device: jax.Device, control: Control) -> Computed:
-    """Each population's estimate and diagnostics, as arrays of shape (1, population).
+    """Each population's estimate and diagnostics, as arrays of shape (cell, population).
 
     A population is run once for each route. The routes exclude each other, so their estimates add up, and
-    their members are laid side by side as (population, route × member).
+    their members are laid side by side as (cell, population, route × member).
     """
     size, count = task.spec.members, len(task.populations)
-    shares_of_strength = np.repeat(np.where(np.array(task.populations) % 2, _GENTLER, 1), size)
+    shares_of_strength = np.where(np.array(task.populations) % 2, _GENTLER, 1)
     runs, successes_by_route = [], []
-    for index, (route, tilt) in enumerate(zip(task.spec.routes, task.tilts, strict=True)):
+    for index, route in enumerate(task.spec.routes):
         first_member = index * MEMBERS_OF_A_ROUTE + task.populations.start * size
-        alternating = replace(tilt, strength=tilt.strength * shares_of_strength)
+        tilts = [tuning.tilts[index] for tuning in task.tunings]
+        alternating = [replace(tilt, strength=tilt.strength * shares_of_strength) for tilt in tilts]
         runs.append(task.evolve(first_member, count, alternating, device, control))
         successes_by_route.append(task.conditions_met(route, runs[-1]).all(0))
-    successes = np.hstack(successes_by_route)
-    log_weights = np.where(successes, np.hstack([run.log_weights for run in runs]), -np.inf)
-    founders = np.hstack([run.founders + index * run.founders.size for index, run in enumerate(runs)])
+    successes = np.dstack(successes_by_route)
+    log_weights = np.where(successes, np.dstack([run.log_weights for run in runs]), -np.inf)
+    founders = np.dstack([run.founders + index * count * size for index, run in enumerate(runs)])
+    strongest = [max(np.max(tilt.strength) for tilt in tuning.tilts) for tuning in task.tunings]
     with np.errstate(divide="ignore", invalid="ignore"):
         arrays = {
             "log_estimate": logsumexp(log_weights, axis=-1) - np.log(size),
             "effective_members": np.nan_to_num(1 / (softmax(log_weights, axis=-1) ** 2).sum(-1)),
-            "ancestors": np.array([len(set(row[had])) for row, had in zip(founders, successes, strict=True)]),
-            "score_strength": np.full(count, max(np.max(tilt.strength) for tilt in task.tilts)),
-            "pilots": np.full(count, task.pilots),
+            "ancestors": _count_distinct(founders, successes),
+            "score_strength": np.outer(strongest, np.ones(count)),
+            "pilots": np.outer([tuning.pilots for tuning in task.tunings], np.ones(count)),
         }
     if "dt_needed" in runs[0].numbers:
-        arrays["dt_needed"] = np.fmin.reduce(np.hstack([run.numbers["dt_needed"] for run in runs]), axis=-1)
+        arrays["dt_needed"] = np.fmin.reduce(np.dstack([run.numbers["dt_needed"] for run in runs]), axis=-1)
     if task.spec.counts_synchrony_as_pattern and is_lattice(task.block.fields[0]):
-        is_false_pattern = np.hstack([_is_synchronised_pattern(task, run) for run in runs])
+        is_false_pattern = np.dstack([_is_synchronised_pattern(task, run) for run in runs])
         with np.errstate(divide="ignore"):
             total = logsumexp(np.where(is_false_pattern, log_weights, -np.inf), axis=-1)
         arrays[LOG_SYNCHRONISED] = total - np.log(size)
     frames: Arrays = {}
-    if task.keeps_trajectory and successes[0].any():
+    if task.keeps_trajectory and successes[0, 0].any():
         # Members of one population are relatives, so it gives only one, which is drawn by weight.
-        generator = np.random.default_rng(task.populations.start)
-        route_index, member = divmod(generator.choice(successes.shape[1], p=softmax(log_weights[0])), size)
+        generator, chances = np.random.default_rng(task.populations.start), softmax(log_weights[0, 0])
+        route_index, member = divmod(generator.choice(len(chances), p=chances), size)
         frames = {name: values[member][None] for name, values in runs[route_index].frames.items()}
-    dtype = task.block.config.dtype
     return Computed(
-        {name: values[None].astype(dtype) for name, values in arrays.items()},
+        {name: values.astype(task.block.config.dtype) for name, values in arrays.items()},
         frames,
-        frozenset([BatchShape(1, count * size)]),
+        frozenset([task.block.shape._replace(members=count * size)]),
     )
+
+
+def _count_distinct(indices: NDArray, is_counted: NDArray[np.bool_]) -> NDArray:
+    """Along the last axis, how many different `indices` are counted. None of them may be negative."""
+    ordered = np.sort(np.where(is_counted, indices, -1), axis=-1)
+    return np.count_nonzero(np.diff(ordered, prepend=-1), axis=-1)

@@ -5,18 +5,17 @@ times their true probability. Any V gives an unbiased estimate, so what is fitte
 variance.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import softmax
 
-from jaxfield.engine.tasks import Arrays
 from jaxfield.problem.time_grid import TimeGrid
 from jaxfield.rare_events.spec import Score
-
-# Every member's features before and after one interval between judged times, each of shape (member,).
-Transition = tuple[Arrays, Arrays]
 
 # A tilt is good enough when the share of a pilot's members that have the event lies between these.
 ENOUGH_SUCCESSES, TOO_MANY_SUCCESSES = 0.1, 0.9
@@ -28,6 +27,7 @@ _LEAST_GROWTH = 1.1
 _NEIGHBOURING_TIMES = 6
 _RIDGE = 1e-2
 _LARGEST_FEATURE = 1e15
+_LEAST_LOG_AMPLITUDE = float(np.log(1e-300))
 
 
 @dataclass(frozen=True)
@@ -36,8 +36,9 @@ class Tilt:
 
     Attributes:
         score: What rises as a member nears the event.
-        strength: One number, or one for each member, in units of 1 / score. At 0 nothing is favoured.
-        forecast: The coefficients of a linear forecast, with the shape (judged time, feature).
+        strength: One number, or one for each population, in units of 1 / score. At 0 nothing is favoured.
+        forecast: The coefficients of a linear forecast, with the shape (judged time, feature), or None for
+            no forecast.
         level: A score that is high enough for the event. Members that went further would only crowd out
             the others.
     """
@@ -48,6 +49,18 @@ class Tilt:
     level: float = np.inf
 
 
+class Transitions(NamedTuple):
+    """How the members of one pilot moved over each interval between judged times.
+
+    Attributes:
+        before: Their features at the interval's start, after any resampling, as (feature, interval, member).
+        after: The same at its end.
+    """
+
+    before: NDArray
+    after: NDArray
+
+
 def score_weights(score: Score, time_grid: TimeGrid) -> NDArray:
     """The signed weights, one for each judged time, with which a measure's values add up to the score."""
     steps = time_grid.judged_steps()
@@ -55,61 +68,73 @@ def score_weights(score: Score, time_grid: TimeGrid) -> NDArray:
     return score.sign * is_counted / is_counted.sum()
 
 
-def features_of(measures: Arrays) -> Arrays:
-    """The measures as scores and forecasts use them: finite, and with the median amplitude's logarithm."""
-    values = {name: each.astype(float) for name, each in measures.items()}
-    values["median_amplitude"] = np.log(np.maximum(values["median_amplitude"], 1e-300))
-    return {
-        name: np.clip(np.nan_to_num(x, posinf=0, neginf=0), -_LARGEST_FEATURE, _LARGEST_FEATURE)
-        for name, x in values.items()
-    }
+def features_of(measures: Sequence[Any], names: Sequence[str], numpy: ModuleType = np) -> Any:
+    """Stack the measures that have these names along a first axis, as scores and forecasts use them.
+
+    A feature is a measure that has been made finite, except that the median amplitude's is its logarithm.
+    The last is the constant 1. `numpy` is NumPy on the host, and `jax.numpy` on the device.
+    """
+    features = []
+    for name, measure in zip(names, measures, strict=True):
+        values = measure.astype(float)
+        if name == "median_amplitude":
+            with np.errstate(divide="ignore"):
+                values = numpy.maximum(numpy.log(values), _LEAST_LOG_AMPLITUDE)
+        features.append(numpy.where(numpy.isfinite(values), values, 0))
+    stacked = numpy.stack([*features, numpy.ones_like(features[0])])
+    return numpy.clip(stacked, -_LARGEST_FEATURE, _LARGEST_FEATURE)
 
 
-def design_matrix(features: Arrays) -> NDArray:
-    """The features as an array of shape (member, feature), whose last column is the constant 1."""
-    columns = [features[name] for name in sorted(features)]
-    return np.stack([*columns, np.ones_like(columns[0])], axis=-1)
-
-
-def fit_forecast(pilots: list[list[Transition]], measure: str, weights: NDArray, strength: float) -> NDArray:
+def fit_forecast(pilots: list[Transitions], feature: int, weights: NDArray, strength: float) -> NDArray:
     """The coefficients, (judged time, feature), that best predict the part of the score still to come.
 
     They are fitted by regression, backwards in time and one interval at a time. Resampling changes where
     the members are, but not how they move from there, so the transitions of tilted pilots need no weights.
 
     Args:
-        pilots: Each pilot's transitions, in order of time.
-        measure: The feature from which the score is made.
+        pilots: The transitions of each pilot.
+        feature: The index of the feature from which the score is made.
         weights: From `score_weights`.
         strength: That of the tilt in which the forecast will be used.
     """
-    # These have the axes (pilot, interval, member), and the first two also (feature).
-    befores = np.array([[design_matrix(before) for before, _ in pilot] for pilot in pilots])
-    afters = np.array([[design_matrix(after) for _, after in pilot] for pilot in pilots])
-    measured = np.array([[after[measure] for _, after in pilot] for pilot in pilots])
-    coefficients = np.zeros((len(weights), befores.shape[-1]))
+    befores, afters = (np.concatenate(each, axis=-1) for each in zip(*pilots, strict=True))
+    sizes, coefficients = np.abs(befores).mean(-1), np.zeros((len(weights), len(befores)))
     for stage in reversed(range(len(weights) - 1)):
         # At one time most members are clones, and a fit to their quirks would mislead the next pilot.
         near = slice(max(stage - _NEIGHBOURING_TIMES, 0), stage + _NEIGHBOURING_TIMES + 1)
-        before, after = (each[:, near].reshape(-1, each.shape[-1]) for each in (befores, afters))
-        target = weights[stage + 1] * measured[:, near].ravel() + after @ coefficients[stage + 1]
-        residual = target - target.mean() - (before - before.mean(0)) @ _ridge_slopes(before, target)
+        before, after = (each[:, near].reshape(len(each), -1) for each in (befores, afters))
+        regression = _RidgeRegression(before, sizes[:, near].mean(-1))
+        target = weights[stage + 1] * after[feature] + coefficients[stage + 1] @ after
+        residual = target - target.mean() - regression.slopes(target) @ regression.centred
         # ln E exp(k X) / k is E X + k Var X / 2 to second order: a state is worth more if more can happen.
-        slopes = _ridge_slopes(before, target + strength * residual**2 / 2)
+        slopes = regression.slopes(target + strength * residual**2 / 2)
         # Beyond some strength that expectation is infinite, and the forecast would grow without limit.
-        coefficients[stage] = slopes * min(1, target.std() / max((before @ slopes).std(), 1e-300))
-        coefficients[stage, -1] = np.mean(target - before @ coefficients[stage])
+        coefficients[stage] = slopes * min(1, target.std() / max((slopes @ regression.centred).std(), 1e-300))
+        coefficients[stage, -1] = target.mean() - coefficients[stage] @ regression.means
     return coefficients
 
 
-def _ridge_slopes(inputs: NDArray, target: NDArray) -> NDArray:
-    """The slopes of a ridge regression on the standardised columns of `inputs`, in their original units."""
-    spread = inputs.std(0)
-    # A feature that differs only by rounding predicts nothing.
-    scale = np.where(spread > 1e-5 * np.abs(inputs).mean(0), 1 / np.maximum(spread, 1e-300), 0)
-    standard = (inputs - inputs.mean(0)) * scale
-    gram = standard.T @ standard / len(inputs) + _RIDGE * np.eye(len(scale))
-    return scale * np.linalg.solve(gram, standard.T @ (target - target.mean()) / len(inputs))
+class _RidgeRegression:
+    """Ridge regression on standardised features, for any number of targets.
+
+    Args:
+        inputs: The features, as (feature, sample).
+        sizes: The mean absolute value of each.
+    """
+
+    def __init__(self, inputs: NDArray, sizes: NDArray) -> None:
+        self.means = inputs.mean(-1)
+        self.centred = inputs - self.means[:, None]
+        covariance = self.centred @ self.centred.T / inputs.shape[-1]
+        spread = np.sqrt(covariance.diagonal())
+        # A feature that differs only by rounding predicts nothing.
+        self._scale = np.where(spread > 1e-5 * sizes, 1 / np.maximum(spread, 1e-300), 0)
+        self._gram = self._scale[:, None] * covariance * self._scale + _RIDGE * np.eye(len(spread))
+
+    def slopes(self, target: NDArray) -> NDArray:
+        """The slope on each feature, in its original units."""
+        products = self.centred @ (target - target.mean()) / len(target)
+        return self._scale * np.linalg.solve(self._gram, self._scale * products)
 
 
 def next_strength(

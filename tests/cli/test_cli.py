@@ -167,6 +167,7 @@ def test_check_passes_on_this_device():
     printed = jaxfield("check").stdout
     assert (printed.count("\npass"), printed.count("FAIL")) == (9, 0)
     assert "site-steps a second" in printed
+    assert 0 < int(printed.partition("was busy for ")[2].split()[0]) <= 100
 
 
 def test_check_fails_on_a_device_with_coarse_products_or_wrong_noise(monkeypatch):
