@@ -2,7 +2,7 @@
 
 Outside the loop of steps they have the natural layout, (cell, member, site). Inside it another may be faster.
 All layouts give the same members, up to rounding. `SitesLast` is the natural one and defines the methods, and
-`InModes` and `InQuarters` are faster for some fields and gates.
+`InModes` and `InQuarters` are faster for some fields and gates. Delays have theirs in `ring_buffer`.
 """
 
 import math

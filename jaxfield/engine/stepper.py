@@ -26,6 +26,7 @@ from jaxfield.engine.batching import MOST_SEGMENTS_PER_CALL, step_work
 from jaxfield.engine.compiling import call
 from jaxfield.engine.layouts import BatchConstants, InModes, InQuarters, SitesLast
 from jaxfield.engine.machine import is_out_of_memory
+from jaxfield.engine.ring_buffer import InRingBuffer
 from jaxfield.engine.states import frame_arrays, frame_of, restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
 from jaxfield.engine.summaries import measured_steps, summarize
@@ -186,6 +187,8 @@ def _layout(task: BatchTask, platform: str) -> SitesLast:
     field = task.fields[0]
     if task.is_exact:
         return InModes()
+    if additions_of(field).speed:
+        return InRingBuffer(is_on_cpu=platform == "cpu")
     is_ring = is_lattice(field) and len(field.shape) == 1
     has_quarters = is_ring and field.sites <= MOST_SITES_FOR_A_MATRIX and field.sites % 4 == 0
     is_pointwise = task.inhibition.is_pointwise and task.method.is_pointwise

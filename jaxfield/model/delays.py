@@ -10,8 +10,9 @@ Chebyshev's points (Breda, Maset and Vermiglio, 2005).
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,10 +24,14 @@ LONGEST_DELAY = 1.0
 # A weaker connection is below float32's rounding, and would only lengthen the history.
 _NEGLIGIBLE_SHARE = 1e-9
 _SPARE_POINTS, _MOST_POINTS = 7, 400
-_LARGEST_DENSE_PROBLEM, _LARGEST_DENSE_FALLBACK = 300, 4000
-_ROOTS_KEPT, _FEWEST_STEPS = 6, 12
-_ARNOLDI = {"ncv": 30, "maxiter": 40, "tol": 1e-9}
-_PADE_POLES = (2 + 1j * math.sqrt(2), 2 - 1j * math.sqrt(2))
+# A network's first search covers this much of |z| times the longest delay, which takes about 20 points.
+_FIRST_EXTENT = 20.0
+_LARGEST_DENSE_PROBLEM, _LARGEST_DENSE_FALLBACK = 120, 4000
+_ROOTS_KEPT = 6
+# Arnoldi's method keeps this many vectors, and more if it must tell apart many roots that grow alike.
+_ARNOLDI_VECTORS, _ARNOLDI_RESTARTS, _ARNOLDI_TOLERANCE = (40, 120), 12, 1e-11
+# Padé's form of exp(x) with this many poles is within 2e-4 of it where |x| is at most `_PADE_RADIUS`.
+_PADE_POLES, _PADE_RADIUS = 5, 3.0
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,10 @@ class Connections:
         sizes = np.abs(self.weights) * np.exp(np.minimum(-rate * self.delays, 50))
         return float(sizes.sum() if self.is_lattice else math.sqrt(sizes.sum(0).max() * sizes.sum(1).max()))
 
+    def relative_to(self, origin: complex) -> "Connections":
+        """The connections in the frame that grows and turns as exp(origin · t), where z is z − origin."""
+        return replace(self, weights=self.weights * np.exp(-origin * self.delays))
+
     @property
     def norm(self) -> float:
         """The largest singular value of `weights`, in 1/s."""
@@ -69,33 +78,90 @@ class Connections:
 def fastest_roots(connections: Connections, decay: NDArray) -> NDArray[np.complex128]:
     """The roots z with the largest real parts, in 1/s: one for each wave of a lattice, or a network's few.
 
-    The history gets more points until they are enough for the roots that were found.
-
     Args:
         decay: λ + iΔ in 1/s, as one number or one for each site.
     """
     import scipy.linalg  # noqa: F401 - so that its own threads are limited too
     from threadpoolctl import threadpool_limits
 
-    solve = _roots_by_wave if connections.is_lattice else _roots_of_network
-    connections = connections if connections.is_lattice else _keep_loops(connections)
+    # The products are so small that threads would only wait for each other.
+    with threadpool_limits(1):
+        if connections.is_lattice:
+            return _search_lattice(connections, decay)
+        return _search_network(_keep_loops(connections), np.broadcast_to(decay, len(connections.weights)))
+
+
+def _span(connections: Connections, radius: float) -> float:
+    """The length of the history in seconds. One that is far shorter than 1/`radius` would lose digits."""
+    return max(float(connections.delays.max()), 2 / max(radius, 1))
+
+
+def _points_needed(radius: float, span: float) -> int:
+    """How many points hold exp(zt) over `span` seconds, for any |z| up to `radius`, in 1/s."""
+    # It takes about |z| span / 2 points, and each one beyond those adds digits.
+    if (needed := math.ceil(0.6 * radius * span) + _SPARE_POINTS) > _MOST_POINTS:
+        raise InputError(
+            f"Delays of up to {span:.3g} s are too long for the growth rate to be found at this "
+            "coupling. Raise speed, or lower strength."
+        )
+    return needed
+
+
+def _search_lattice(connections: Connections, decay: NDArray) -> NDArray[np.complex128]:
+    """Find each wave's fastest root, with more points until they are enough for the fastest of all."""
     points, rate, roots = 0, 0.0, np.empty(0, complex)
     while True:
         radius = float(np.abs(decay).max()) + connections.reach(rate)
-        span = max(float(connections.delays.max()), 2 / max(radius, 1))
-        # exp(zt) needs about |z| span / 2 points, and each one beyond those adds digits.
-        if (needed := math.ceil(0.6 * radius * span) + _SPARE_POINTS) <= points:
+        span = _span(connections, radius)
+        if (needed := _points_needed(radius, span)) <= points:
             return roots
-        if needed > _MOST_POINTS:
-            raise InputError(
-                f"Delays of up to {span:.3g} s are too long for the growth rate to be found at this "
-                "coupling. Raise speed, or lower strength."
-            )
         points = needed + 2
-        # The products are so small that threads would only wait for each other.
-        with threadpool_limits(1):
-            roots = solve(connections, decay, span, points)
+        roots = _roots_by_wave(connections, decay, span, points)
         rate = min(float(roots.real.max()), 0.0)
+
+
+def _search_network(connections: Connections, decay: NDArray) -> NDArray[np.complex128]:
+    """Find a network's fastest few roots, fastest first.
+
+    The roots whose real part is above some floor lie within a known radius of a point on that floor. The
+    radius sets the cost, and grows steeply as the floor is lowered, because a delayed input is then
+    exp(−floor · d) times as large. So the floor starts high, and is lowered until the roots are above it.
+    """
+    from scipy.optimize import brentq  # slow to import
+
+    if not connections.weights.any():
+        return _fastest_few(-decay, len(decay))
+    uncoupled, longest = -float(decay.real.min()), float(connections.delays.max())
+    middle_turn, spread = (decay.imag.max() + decay.imag.min()) / 2, float(np.ptp(decay.imag)) / 2
+    # No floor brings the radius below what the sites' frequencies and the undelayed connections give.
+    least_radius = spread + replace(connections, weights=connections.weights * (connections.delays == 0)).reach()
+
+    def radius_above(floor: float) -> float:
+        return connections.reach(floor) + spread + max(uncoupled - floor, 0)
+
+    def lowest_floor(wanted: float, most_radius: float) -> float:
+        """Return the floor `wanted`, or a higher one if that is needed to keep within the radius."""
+        if radius_above(wanted) <= most_radius:
+            return wanted
+        rise = 1 / longest if longest else 1.0
+        while radius_above(wanted + rise) > most_radius:
+            rise *= 2
+        return brentq(lambda floor: radius_above(floor) - most_radius, wanted, wanted + rise)
+
+    floor = lowest_floor(uncoupled, least_radius + _FIRST_EXTENT / longest) if longest else uncoupled
+    while True:
+        # The margin saves a second search for roots just below the floor.
+        radius, origin = 1.15 * radius_above(floor), floor - 1j * middle_turn
+        roots = origin + _roots_of_network(connections.relative_to(origin), decay + origin, radius)
+        # The fastest root must be right, and so must any of the others that grow.
+        wanted = max(roots[-1].real, min(roots[0].real, 0))
+        if wanted >= floor or radius_above(wanted) + floor - wanted <= radius:
+            return roots
+        floor = lowest_floor(wanted, 2 * radius)
+
+
+def _fastest_few(roots: NDArray, sites: int) -> NDArray[np.complex128]:
+    return np.sort_complex(roots)[::-1][: min(sites, _ROOTS_KEPT)]
 
 
 def _keep_loops(connections: Connections) -> Connections:
@@ -156,29 +222,21 @@ def _roots_by_wave(
     return np.apply_along_axis(fastest, -1, first_rows)
 
 
-def _roots_of_network(
-    connections: Connections, decay: NDArray, span: float, points: int
-) -> NDArray[np.complex128]:
-    """A network's fastest few roots, fastest first. A large one's come from Arnoldi's method."""
-    sites = len(connections.weights)
+def _roots_of_network(connections: Connections, decay: NDArray, radius: float) -> NDArray[np.complex128]:
+    """A network's fastest few roots, which are right if they are within `radius` of zero, in 1/s."""
+    sites, span = len(decay), _span(connections, radius)
+    points = _points_needed(radius, span) + 2
     first_rows = np.hstack(list(_interpolation_weights(connections, span, points)))
-    first_rows[:, :sites] -= np.diag(np.broadcast_to(decay, sites))
-    generator, size, roots = (
-        _Generator(first_rows, _differentiation_matrix(span, points)[1:]),
-        sites * points,
-        None,
-    )
-    if not connections.weights.any():
-        roots = -np.broadcast_to(decay, sites)
-    elif size > _LARGEST_DENSE_PROBLEM:
-        roots = _rightmost_roots(generator, span, float(np.abs(decay).max()) + connections.reach())
-    if roots is None and size > _LARGEST_DENSE_FALLBACK:
+    first_rows[:, :sites] -= np.diag(decay)
+    generator = _Generator(first_rows, _differentiation_matrix(span, points)[1:])
+    roots = _rightmost_roots(generator, span, radius) if sites * points > _LARGEST_DENSE_PROBLEM else None
+    if roots is None and sites * points > _LARGEST_DENSE_FALLBACK:
         raise InputError(
             "The growth rate with these delays could not be found. Raise speed, or give fewer sites."
         )
     if roots is None:
         roots = np.linalg.eigvals(np.vstack([first_rows, np.kron(generator.rest, np.eye(sites))]))
-    return np.sort_complex(roots)[::-1][: min(sites, _ROOTS_KEPT)]
+    return _fastest_few(roots, sites)
 
 
 class _Generator(NamedTuple):
@@ -195,18 +253,39 @@ class _Generator(NamedTuple):
     def __call__(self, history: NDArray) -> NDArray:
         return np.vstack([self.first_rows @ history.ravel(), self.rest @ history])
 
-    def resolvent(self, pole: complex) -> Callable[[NDArray], NDArray]:
-        """A function that applies (pole − G)⁻¹ to a history, by eliminating all but the first point."""
+    def exponential(self, time: float) -> Callable[[NDArray], NDArray]:
+        """A function that applies Padé's form of exp(G · time) to a history. It damps roots that are too fast.
+
+        That form is a sum of multiples of (pole − G)⁻¹. Each is applied by eliminating all but the first
+        point, and they are applied together, along a first axis, so that `first_rows` is read only once.
+        """
+        poles, residues = (each[:, None, None] / time for each in _pade_fractions())
         sites, count = len(self.first_rows), len(self.rest)
-        of_rest = np.linalg.inv(pole * np.eye(count) - self.rest[:, 1:])
-        profile = np.concatenate([[1], of_rest @ self.rest[:, 0]])
-        of_first = np.linalg.inv(pole * np.eye(sites) - profile @ self.first_rows.reshape(sites, -1, sites))
+        of_rest = np.linalg.inv(poles * np.eye(count) - self.rest[:, 1:])
+        # The history that each resolvent gives for a unit at the first point
+        profiles = np.insert(of_rest @ self.rest[:, 0], 0, 1, axis=1)
+        coupled = (profiles @ self.first_rows.reshape(sites, -1, sites)).swapaxes(0, 1)
+        of_first = residues * np.linalg.inv(poles * np.eye(sites) - coupled)
 
-        def solve(given: NDArray) -> NDArray:
-            partial = np.vstack([np.zeros(sites), of_rest @ given[1:]])
-            return partial + np.outer(profile, of_first @ (given[0] + self.first_rows @ partial.ravel()))
+        def apply(history: NDArray) -> NDArray:
+            earlier = of_rest @ history[1:]
+            inputs = history[0] + earlier.reshape(len(poles), -1) @ self.first_rows[:, sites:].T
+            result = profiles.T @ (of_first @ inputs[..., None])[..., 0]
+            result[1:] += np.tensordot(residues.ravel(), earlier, 1)
+            return result
 
-        return solve
+        return apply
+
+
+def _pade_fractions() -> tuple[NDArray, NDArray]:
+    """The poles p and residues r of Padé's form of exp(x) that vanishes at infinity, Σ r / (p − x)."""
+    order = 2 * _PADE_POLES - 1
+    numerator, denominator = (
+        np.polynomial.Polynomial([sign**k * math.comb(degree, k) / math.perm(order, k) for k in range(degree + 1)])
+        for sign, degree in ((1, _PADE_POLES - 1), (-1, _PADE_POLES))
+    )
+    poles = denominator.roots()
+    return poles, -numerator(poles) / denominator.deriv()(poles)
 
 
 def _rightmost_roots(generator: _Generator, span: float, radius: float) -> NDArray[np.complex128] | None:
@@ -217,24 +296,22 @@ def _rightmost_roots(generator: _Generator, span: float, radius: float) -> NDArr
     """
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs  # slow to import
 
-    step, shape = 0.5 / radius, (len(generator.rest) + 1, len(generator.first_rows))
-    # Padé's (1, 2) form of exp(G · step), in partial fractions. It damps the roots that are too fast.
-    fractions = [(-(3 + pole) / (pole - 2) / step, generator.resolvent(pole / step)) for pole in _PADE_POLES]
+    step, shape = _PADE_RADIUS / radius, (len(generator.rest) + 1, len(generator.first_rows))
+    one_step, size = generator.exponential(step), math.prod(shape)
 
     def advance(flat: NDArray) -> NDArray:
-        history: Any = flat.reshape(shape)
-        for _ in range(max(_FEWEST_STEPS, math.ceil(span / step))):
-            history = sum(weight * solve(history) for weight, solve in fractions)
+        history = flat.reshape(shape)
+        # Over much less than the history's length, the many roots that the delays add would hardly fade.
+        for _ in range(math.ceil(span / 2 / step)):
+            history = one_step(history)
         return history.ravel()
 
-    size = math.prod(shape)
-    start = np.exp(1j * np.arange(size) ** 2.0)
-    try:
-        _, vectors = eigs(
-            LinearOperator((size, size), advance, dtype=complex), _ROOTS_KEPT, v0=start, **_ARNOLDI
-        )
-    except ArpackError:
-        return None
-    return np.array(
-        [np.vdot(each, generator(each.reshape(shape))) / np.vdot(each, each) for each in vectors.T]
-    )
+    operator, start = LinearOperator((size, size), advance, dtype=complex), np.exp(1j * np.arange(size) ** 2.0)
+    for kept in _ARNOLDI_VECTORS:
+        with suppress(ArpackError):
+            _, vectors = eigs(
+                operator, _ROOTS_KEPT, v0=start, ncv=kept, maxiter=_ARNOLDI_RESTARTS, tol=_ARNOLDI_TOLERANCE
+            )
+            # The vectors have unit length, so these are their Rayleigh quotients.
+            return np.array([np.vdot(each, generator(each.reshape(shape))) for each in vectors.T])
+    return None

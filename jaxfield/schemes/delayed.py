@@ -22,7 +22,8 @@ from jaxfield.model.field import Field, additions_of, connections_of
 from jaxfield.schemes.base import STATIC, Leaf
 from jaxfield.schemes.operators import lattice_modes
 
-_TAPS = 4
+# A connection reads this many neighbouring steps of its source, which are called its taps.
+TAPS = 4
 _MOST_SLOTS, _MOST_NUMBERS = 8192, 2**24
 # A delay under a step is extrapolated, which is stable up to this ‖C‖·Δt.
 STABLE_RATE_TIMES_STEP = 0.3
@@ -39,19 +40,42 @@ class History(NamedTuple):
     values: Leaf
     arrived: Leaf
 
+    def after_step(self, coupling: "EachConnection | EachWave", w: Array) -> "History":
+        """Return the history at the end of the step that starts from `w`."""
+        values = jnp.concatenate([coupling.to_history(w)[None], self.values])
+        return History(values[:-1], coupling(values))
+
+
+class SummedHistory(NamedTuple):
+    """What stands in for a member's `History` while the engine keeps the values of a whole batch.
+
+    Attributes:
+        coming: The mean delayed input to each site over the next step, which the engine renews after each.
+        arrived: The same over the last step.
+    """
+
+    coming: Leaf
+    arrived: Leaf
+
+    def after_step(self, coupling: object, w: Array) -> "SummedHistory":
+        """Return the history once the coming input has arrived."""
+        return self._replace(arrived=self.coming)
+
 
 @register_dataclass
 @dataclass(frozen=True)
 class EachConnection:
     """A network's delayed coupling, which turns a history into each site's mean input over the coming step.
 
-    Row k has the `weights` of site k's inputs, and their `indices` in the flattened history.
+    Row k has the `weights` of site k's inputs, and their `indices` in the flattened history. Each
+    connection takes `TAPS` neighbouring places in the row, the latest step first.
     """
 
     indices: Leaf
     weights: Leaf
 
     def to_history(self, w: Array) -> Array:
+        """Return the sites' values in the form that the history keeps, which here is as they are."""
         return w
 
     def __call__(self, values: Array) -> Array:
@@ -70,6 +94,7 @@ class EachWave:
     weights: Leaf
 
     def to_history(self, w: Array) -> Array:
+        """Turn the sites' values into the modes', or back. The transform is its own inverse."""
         return lax.complex(self.modes(w.real), self.modes(w.imag))
 
     def __call__(self, values: Array) -> Array:
@@ -102,17 +127,19 @@ class Delayed:
         values = self.coupling.to_history(w * jnp.exp(1j * self.angle * steps_ago))
         return History(values[:-1], self.coupling(values))
 
-    def __call__(self, w: Array, history: History, factor: Array) -> tuple[Array, History]:
+    def __call__(
+        self, w: Array, history: History | SummedHistory, factor: Array
+    ) -> tuple[Array, History | SummedHistory]:
         """Return what the delayed input F adds in this step, and the next history.
 
         That is ∫ exp(2b (s/Δt − 1/2)) F(s) ds over the step, where b is half of the step's decay.
         `factor` is exp(−δ g Δt/2). Without the terms in b, every rate would be off by b²/6 of itself.
         """
-        values = jnp.concatenate([self.coupling.to_history(w)[None], history.values])
-        arriving = self.coupling(values)
+        later = history.after_step(self.coupling, w)
+        arriving = later.arrived
         b = self.decay - jnp.log(jnp.maximum(factor, 1e-3))
         rise = arriving - self.turn * history.arrived
-        return self.span * (arriving + b * (b * arriving + rise) / 6), History(values[:-1], arriving)
+        return self.span * (arriving + b * (b * arriving + rise) / 6), later
 
 
 def history_slots(field: Field, dt: float) -> int:
@@ -120,7 +147,7 @@ def history_slots(field: Field, dt: float) -> int:
     if not additions_of(field).speed:
         return 0
     longest = float(connections_of(field).delays.max())
-    slots = _round_up_slots(math.floor(longest / dt) + _TAPS)
+    slots = _round_up_slots(math.floor(longest / dt) + TAPS)
     if slots > _MOST_SLOTS or slots * field.sites > _MOST_NUMBERS:
         raise InputError(
             f"Delays of up to {longest:.3g} s need a history of {slots:,} steps of {field.sites:,} sites. "
@@ -166,8 +193,8 @@ def delayed_coupling(field: Field, dt: float, dtype: str) -> Delayed:
 def _taps(delay: NDArray) -> tuple[NDArray, NDArray]:
     """For each delay, in steps, give the four slots to read and their shares in the coming step's mean."""
     first = np.maximum(np.round(delay).astype(int) - 2, 0)
-    nodes = np.arange(_TAPS)
-    shares = np.zeros((*delay.shape, _TAPS))
+    nodes = np.arange(TAPS)
+    shares = np.zeros((*delay.shape, TAPS))
     # Gauss's two points give a cubic's mean exactly.
     for within in (0.5 - math.sqrt(1 / 12), 0.5 + math.sqrt(1 / 12)):
         position = delay - within - first
