@@ -196,7 +196,9 @@ def advance(
         stop = jnp.where(was_running.any(), last, first)
         moved = _take_steps(first, stop, one_step, draw, batch.state, plan.steps_per_loop or 1)
         drawn = draw(stop)
-        batch = _check_members(layout, constants_at(drawn), batch._replace(state=moved), drawn.noise, last, check)
+        batch = _check_members(
+            layout, constants_at(drawn), batch._replace(state=moved), drawn.noise, last, check
+        )
 
         def put_back(states: tuple[State, State]) -> tuple[State, State]:
             state = layout.where(was_running, *states)
@@ -289,11 +291,12 @@ def _check_members(
     peak = layout.peak(cells, noise, batch.state, limit)
     counts, gate_error = check & (batch.escaped_at == RUNNING), batch.gate_error
     if gate_error is not None:
-        inhibition, is_unresolved = stored_on_cpu(layout.apply(_gate_error_at_sites, cells, noise, batch.state))
+        inhibition, is_unresolved = stored_on_cpu(
+            layout.apply(_gate_error_at_sites, cells, noise, batch.state)
+        )
         now = GateError(
             jnp.maximum(gate_error.largest_inhibition, layout.over_sites(jnp.max, inhibition)),
-            gate_error.unresolved
-            + layout.over_sites(jnp.sum, is_unresolved) / cells.scheme.sites,
+            gate_error.unresolved + layout.over_sites(jnp.sum, is_unresolved) / cells.scheme.sites,
             gate_error.checks + 1,
         )
         gate_error = jax.tree.map(partial(jnp.where, counts), now, gate_error)

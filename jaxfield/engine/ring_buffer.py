@@ -194,7 +194,9 @@ def _weigh_windows(buffer: Array, starts: Array, weights: tuple[Array, Array]) -
         weights: Their real and imaginary parts, as (group, row, tap, 1 or column).
     """
     blocks, _, _, width = buffer.shape
-    axes = lax.GatherDimensionNumbers(offset_dims=(1, 3, 4), collapsed_slice_dims=(1,), start_index_map=(1, 2))
+    axes = lax.GatherDimensionNumbers(
+        offset_dims=(1, 3, 4), collapsed_slice_dims=(1,), start_index_map=(1, 2)
+    )
     values = lax.gather(buffer, starts, axes, (blocks, 1, TAPS, width), mode="promise_in_bounds")
     real: Any = 0
     imaginary: Any = 0

@@ -134,7 +134,9 @@ def _search_network(connections: Connections, decay: NDArray) -> NDArray[np.comp
     uncoupled, longest = -float(decay.real.min()), float(connections.delays.max())
     middle_turn, spread = (decay.imag.max() + decay.imag.min()) / 2, float(np.ptp(decay.imag)) / 2
     # No floor brings the radius below what the sites' frequencies and the undelayed connections give.
-    least_radius = spread + replace(connections, weights=connections.weights * (connections.delays == 0)).reach()
+    least_radius = (
+        spread + replace(connections, weights=connections.weights * (connections.delays == 0)).reach()
+    )
 
     def radius_above(floor: float) -> float:
         return connections.reach(floor) + spread + max(uncoupled - floor, 0)
@@ -281,7 +283,9 @@ def _pade_fractions() -> tuple[NDArray, NDArray]:
     """The poles p and residues r of Padé's form of exp(x) that vanishes at infinity, Σ r / (p − x)."""
     order = 2 * _PADE_POLES - 1
     numerator, denominator = (
-        np.polynomial.Polynomial([sign**k * math.comb(degree, k) / math.perm(order, k) for k in range(degree + 1)])
+        np.polynomial.Polynomial(
+            [sign**k * math.comb(degree, k) / math.perm(order, k) for k in range(degree + 1)]
+        )
         for sign, degree in ((1, _PADE_POLES - 1), (-1, _PADE_POLES))
     )
     poles = denominator.roots()
@@ -306,7 +310,10 @@ def _rightmost_roots(generator: _Generator, span: float, radius: float) -> NDArr
             history = one_step(history)
         return history.ravel()
 
-    operator, start = LinearOperator((size, size), advance, dtype=complex), np.exp(1j * np.arange(size) ** 2.0)
+    operator, start = (
+        LinearOperator((size, size), advance, dtype=complex),
+        np.exp(1j * np.arange(size) ** 2.0),
+    )
     for kept in _ARNOLDI_VECTORS:
         with suppress(ArpackError):
             _, vectors = eigs(

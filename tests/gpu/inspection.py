@@ -92,7 +92,10 @@ def lowered_program(device, **arguments):
 
     due = [*stepper.measured_steps(task).values(), stepper.sampled_steps(task)]
     groups = stepper._group_segments(task, "gpu", due, set())
-    calls, plan = [stepper._segment_arrays(group, 0, due, {}) for group in groups], stepper.plan_for(task, "gpu")
+    calls, plan = (
+        [stepper._segment_arrays(group, 0, due, {}) for group in groups],
+        stepper.plan_for(task, "gpu"),
+    )
     with (
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(stepper, "call", abstractly),
@@ -132,7 +135,9 @@ def counts(device, scheme, gate):
     sites, loop = CELLS * MEMBERS * SITES, parts["loop of steps"]
     in_all = sum(turns[name] * parts[name].moved for name in turns)
     # The loop's condition is one more kernel.
-    return Counts(text, (loop.kernels + 1) / length, loop.moved / length / sites, in_all / steps.sum() / sites)
+    return Counts(
+        text, (loop.kernels + 1) / length, loop.moved / length / sites, in_all / steps.sum() / sites
+    )
 
 
 def _size(shape, element=""):
