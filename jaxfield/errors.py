@@ -1,5 +1,6 @@
 """The exception that bad input raises, and the kinds of warning."""
 
+import sys
 import warnings
 from inspect import currentframe
 
@@ -75,3 +76,11 @@ def warn(message: str, category: type[JaxfieldWarning]) -> None:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("jaxfield", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Add a note to an exception. It is also printed under an IPython that may hide it, as Colab's does."""
+    error.add_note(note)
+    ipython = sys.modules.get("IPython")
+    if ipython and ipython.version_info[0] < 9 and ipython.get_ipython():
+        print(note, file=sys.stderr)

@@ -10,17 +10,18 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.batching import Batcher
 from jaxfield.engine.cluster import check_client, cluster_workers
-from jaxfield.engine.machine import check_memory, unused_gpu
+from jaxfield.engine.machine import unused_gpu
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
-from jaxfield.errors import DeviceWarning, InputError, warn
+from jaxfield.errors import DeviceWarning, InputError, add_note, warn
 from jaxfield.measures.built_in import BUILT_IN
 from jaxfield.measures.signals import VOLTAGES, values_in_sums
 from jaxfield.planning import Workload, check_before_computing, stop_if_dry_run
 from jaxfield.problem.aliasing import warn_of_doubtful_peaks
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
+from jaxfield.resources import check_memory
 from jaxfield.results.diagnostics import run_diagnostics
 from jaxfield.results.labels import with_provenance
 from jaxfield.results.manifest import Manifest
@@ -43,6 +44,7 @@ class Runner:
     batcher: Batcher
     bar: Progress
     shapes_used: set[BatchShape] = field(default_factory=set)
+    environments_used: list[dict[str, str]] = field(default_factory=list)
 
     def compute(self, cells: NDArray, members: range) -> None:
         """Compute those of these members of these cells that aren't known yet."""
@@ -56,8 +58,11 @@ class Runner:
             for tile, computed in results:
                 self.table.add(tile.cells, tile.members.start, computed.arrays)
                 self.shapes_used.update(computed.shapes)
+                environment = computed.environment or self.workers.environment
+                if environment not in self.environments_used:
+                    self.environments_used.append(environment)
                 if self.store:
-                    self.store.add(tile, computed, self.workers.environment)
+                    self.store.add(tile, computed, environment)
 
     @contextmanager
     def next_round(self, problem: Problem) -> Iterator["Runner"]:
@@ -74,7 +79,8 @@ class Runner:
         """The table's manifest, with every device, version and batch shape that has computed part of it."""
         if self.store:
             return with_folders_provenance(self.table.manifest, self.store.description)
-        return with_provenance(self.table.manifest, [self.workers.environment], self.shapes_used)
+        environments = self.environments_used or [self.workers.environment]
+        return with_provenance(self.table.manifest, environments, self.shapes_used)
 
     def dataset(self) -> xr.Dataset:
         """The members so far, as a sweep's result."""
@@ -113,7 +119,7 @@ def _open_table(problem: Problem, folder: Folder | None) -> Iterator[tuple[Membe
         yield table, store
     except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
         if store and (table.known.any() or not isinstance(error, InputError)):
-            error.add_note(f"The work saved so far is in {store.path}. Run the same again to go on.")
+            add_note(error, f"The work saved so far is in {store.path}. Run the same again to go on.")
         raise
 
 

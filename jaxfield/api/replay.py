@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from jaxfield.api.load import load
 from jaxfield.api.simulate import simulate
 from jaxfield.diagram.parts import check_was_simulated, simulated_points
+from jaxfield.engine.machine import device_model
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Tile
 from jaxfield.engine.workers import Workers, local_workers
-from jaxfield.errors import AccuracyWarning, InputError, warn
+from jaxfield.errors import AccuracyWarning, DeviceWarning, InputError, warn
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate
 from jaxfield.planning import Workload, stop_if_dry_run
@@ -54,6 +55,8 @@ _TOLERANCES = {
     "late_synchrony": 1e-3,
     "late_entropy": 5e-3,
 }
+_ALONE = BatchShape(1, 1)
+_MOST_SITES_OF_A_CPU_BATCH = 2**16
 
 
 def replay(
@@ -71,7 +74,8 @@ def replay(
     """One member of a sweep or a run, computed again with its trajectory.
 
     Rounding can grow until a member that is computed in another batch is a different member. So it is
-    computed in a batch of the shape that the sweep used, and checked against the stored values.
+    computed in a batch of the shape that the sweep used, and checked against the stored values. Another
+    model of device can't repeat the rounding, so there the member is computed alone, with a warning.
 
     Args:
         result: A Dataset, a slice of one, a saved file or a sweep's folder.
@@ -239,7 +243,7 @@ def _best_attempt(
         return result
 
     attempts = []
-    for task in _batches_of_copies(problem, stored):
+    for task in _batches_of_copies(problem, stored, _shapes_to_try(problem, stored, workers)):
         first = compute(task, (0, 0))
         mismatches = _mismatches(stored, first.arrays)
         index = tuple(map(int, np.unravel_index(mismatches.argmin(), task.size)))
@@ -252,10 +256,30 @@ def _best_attempt(
     return result._replace(arrays={name: x[index][None] for name, x in result.arrays.items()}), mismatch
 
 
-def _batches_of_copies(problem: Problem, stored: xr.Dataset) -> Iterator[BatchTask]:
-    """A batch of each shape that the result used, full of copies of the member. Each may round apart."""
+def _shapes_to_try(problem: Problem, stored: xr.Dataset, workers: Workers) -> list[BatchShape]:
+    """The shapes of batch that the result used, as far as this device can repeat their rounding."""
+    manifest, here = Manifest.of(stored), device_model(workers.environment["device"])
+    shapes = [BatchShape.from_text(text) for text in (manifest.batch_shapes or "1x1").split(";")]
+    models = {device_model(each) for each in (manifest.device or here).split(";")}
+    if here not in models:
+        warn(
+            f"The result was computed on {manifest.device}, and this device, {here}, rounds differently. So "
+            "the member is computed alone, with its own start and noise, and may drift from the stored one. "
+            "For an exact replay, use the same model of device.",
+            DeviceWarning,
+        )
+        return [_ALONE]
+    if len(models) > 1 and workers.platform == "cpu":
+        # The result doesn't say which device used which shape, but only a GPU's are huge.
+        sites = problem.grid.fields[0].sites
+        shapes = [each for each in shapes if each.cells * each.members * sites <= _MOST_SITES_OF_A_CPU_BATCH]
+    return shapes or [_ALONE]
+
+
+def _batches_of_copies(problem: Problem, stored: xr.Dataset, shapes: list[BatchShape]) -> Iterator[BatchTask]:
+    """A batch of each of these shapes, full of copies of the member. Each copy may round differently."""
     manifest = Manifest.of(stored)
-    for shape in map(BatchShape.from_text, (manifest.batch_shapes or "1x1").split(";")):
+    for shape in shapes:
         task = BatchTask.of(problem, Tile(np.zeros(shape.cells, int), range(shape.members), shape))
         keys = seed_key(manifest.config.seed)[None]
         if manifest.config.independent_cells:

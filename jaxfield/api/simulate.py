@@ -15,6 +15,7 @@ from jaxfield.problem.call import (
     Call,
     DType,
     Events,
+    MatrixOrFile,
     Measures,
     Signals,
     StartArrays,
@@ -46,6 +47,7 @@ def simulate(
     stimulus: StimulusFunction | None = None,
     measures: Measures | None = None,
     signals: Signals | None = None,
+    measured_correlation: MatrixOrFile | None = None,
     events: Events | None = None,
     dwell: float | None = None,
     entropy_options: Mapping[str, object] | None = None,
@@ -77,16 +79,22 @@ def simulate(
         seed: A member's noise depends on this, its number and the step alone. By default 0.
         dt: The longest step, in seconds. By default the scheme's own.
         dtype: "float32", the default, or "float64".
-        records: How many times after the start to keep. Members are judged at times of their own.
+        records: How many evenly spaced times after the start to keep. The steps must fall on them and on
+            each hundredth of the run, so a number that doesn't divide 100 can make the steps shorter,
+            which gives other noise.
         trajectories: For how many members to keep every site's amplitude and phase at each record.
         stimulus: A JAX function `P(time, ...)`, added to τ_E dE/dt: one value, or one for each site. Its
             keywords are given like the gate's. At the pair's frequency, P = 22 holds a free site at Z = 1.
         measures: JAX functions by name, each from a member's state to one number. The state has
             `amplitude`, `phase`, `inhibition` (δ·g), `memory` and `shape`. The result has NAME over
             time, late_NAME (the mean over the last fifth) and final_NAME.
-        signals: Any of "power" (the spectrum of E), "phase_locking" and "amplitude_correlation" (between
-            each two sites), over the second half of the run; and "voltages", which keeps E and I every
-            millisecond or less for the members that have trajectories, or else for the first.
+        signals: What to compute from the second half of the run: "power" (the spectrum of E); "correlation"
+            (of E), "amplitude_correlation" and "phase_locking", between each two sites; and
+            "metastability". Also "voltages", which keeps E and I, sampled fast enough to follow the rhythm,
+            for the members that have trajectories, or else for the first.
+        measured_correlation: A measured functional connectivity, as a matrix, a DataFrame or a file. Each
+            member then has `correlation_fit`: Pearson's correlation, over the pairs of sites, between
+            that matrix and the member's own "correlation".
         events: By name, text such as "late_synchrony > 0.8 and bounded", or a function of the members'
             values. The result has is_NAME for each member, and p_NAME with its 95 % interval.
         dwell: Adds formed_at and lost_at: when the entropy first stays below, and then above, the

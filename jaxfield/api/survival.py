@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from jaxfield.engine.machine import check_memory
 from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.measures.quantities import TIMES, with_interval
 from jaxfield.problem.grid import as_list
 from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.problem.time_grid import JUDGED_TIMES
+from jaxfield.resources import check_memory
 from jaxfield.results.labels import add_descriptions
 from jaxfield.results.manifest import Manifest, described_variable
 from jaxfield.results.probabilities import Members, check_has_members

@@ -19,6 +19,7 @@ from jaxfield.problem.call import (
     Events,
     Fields,
     Gates,
+    MatrixOrFile,
     Measures,
     NumberOrAxis,
     PathLike,
@@ -53,6 +54,7 @@ def sweep(
     stimulus: StimulusFunction | None = None,
     measures: Measures | None = None,
     signals: Signals | None = None,
+    measured_correlation: MatrixOrFile | None = None,
     events: Events | None = None,
     dwell: float | None = None,
     out: PathLike | None = None,
@@ -79,8 +81,9 @@ def sweep(
         inhibition: One gate, a list of them, or a dict that names them.
         points: Scattered points in place of a grid: a dict or a DataFrame with a column for each parameter
             that varies. They lie along the dimension "point", and any other sequence is still an axis.
-        signals: Each member keeps peak_frequency and peak_power, mean_phase_locking, or
-            mean_amplitude_correlation.
+        signals: Each member keeps only a signal's summaries, such as peak_frequency or mean_correlation.
+        measured_correlation: Each member keeps its `correlation_fit`, and each cell has their mean as
+            `mean_correlation_fit`, with a 95 % interval.
         start: A dict of arrays, from which every cell starts.
         members: For each cell. With `ci_width` it is the most that a cell may take.
         ci_width: Stop a cell once all of its intervals are this narrow. They stay valid.

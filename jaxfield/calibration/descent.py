@@ -19,7 +19,7 @@ from jaxtyping import PyTree
 from jaxfield.calibration.fit_functions import FitFunction
 from jaxfield.calibration.objective import Drive, Evaluation, Free, Objective, is_number
 from jaxfield.engine.progress import Progress
-from jaxfield.errors import InputError, StorageWarning, warn
+from jaxfield.errors import InputError, StorageWarning, add_note, warn
 from jaxfield.problem.rules import FORMAT_VERSION
 from jaxfield.results.manifest import Manifest
 from jaxfield.storage.identity import Sameness
@@ -273,7 +273,7 @@ def descend(
                 position.save(checkpoint)
     except KeyboardInterrupt as error:
         by_hand = f"To go on, give fit={objective.parameters.plain(position.descent.free)}."
-        error.add_note("The fit so far is saved. Run the same again to go on." if checkpoint else by_hand)
+        add_note(error, "The fit so far is saved. Run the same again to go on." if checkpoint else by_hand)
         raise
     finally:
         if checkpoint and position.descent.rows:

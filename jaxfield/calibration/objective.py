@@ -17,7 +17,6 @@ from numpy.typing import NDArray
 
 from jaxfield.calibration.aims import Aims, LateMeasures, ensemble_means
 from jaxfield.engine.batching import member_values
-from jaxfield.engine.machine import check_memory
 from jaxfield.engine.program import measure_member
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import BUILT_IN
@@ -26,6 +25,7 @@ from jaxfield.problem.call import StimulusFunction
 from jaxfield.problem.inhibition import Inhibition, gate_name
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.stimulus import keywords_of_stimulus
+from jaxfield.resources import check_memory
 from jaxfield.schemes.base import FORCING, TIME, Method, Scheme, State, gate_keywords
 from jaxfield.schemes.forcing import Integrator, Panels
 from jaxfield.schemes.noise import fold_in, seed_key

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 import jaxfield as jf
-from jaxfield.cli.flags import ADDITIONS, COUPLER, FIELD, FIELD_NUMBERS, OF_A_FILE
+from jaxfield.cli.flags import ADDITIONS, COUPLER, FIELD, FIELD_NUMBERS, OF_A_FILE, OF_HOPF
 from jaxfield.cli.values import axis, file_and_name, is_a_file, literal, load_definition, names
 from jaxfield.errors import InputError
 from jaxfield.model.coupling import COUPLERS
@@ -21,15 +21,19 @@ from jaxfield.readers.columns import read_labels, read_numbers
 from jaxfield.readers.matrices import order_by_label
 from jaxfield.readers.networks import read_network
 from jaxfield.readers.reading import ReadOptions
-from jaxfield.validation import as_path, choice
+from jaxfield.validation import as_path, choice, switch
 
 # Each of these acts on others, so it must be applied after them. If one of those is an axis, it becomes one.
 _COMES_AFTER = {
     "noise": {"sigma_e", "sigma_i"},
     "speed": {"spacing"},
-    "detuning_scale": {"detuning"},
-    "detuning_shift": {"detuning", "detuning_scale"},
+    "bifurcation_shift": {"bifurcation"},
+    "detuning": {"frequency"},
+    "detuning_scale": {"frequency", "detuning"},
+    "detuning_shift": {"frequency", "detuning", "detuning_scale"},
 }
+# Each of these may be a file with a value for each site. They are applied in this order.
+_SITE_VALUES = ("bifurcation", "frequency", "detuning")
 
 
 def fields_and_axes(given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -37,25 +41,25 @@ def fields_and_axes(given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     known = [parameter.name for parameter in dataclasses.fields(jf.EIPair)]
     pair = {choice("pair parameter", name, known): axis(name, x) for name, x in given.get("pair", {}).items()}
     flags = {name: given[name] for name in (*COUPLER, *FIELD) if name in given and name != "pair"}
-    detuning_file = flags.pop("detuning") if is_a_file(flags.get("detuning")) else None
+    is_hopf = switch("hopf", flags.pop("hopf", False))
+    _check_flags_of_hopf(is_hopf, given)
+    files = {name: as_path(name, flags.pop(name)) for name in _SITE_VALUES if is_a_file(flags.get(name))}
     flags |= {name: axis(name, flags[name]) for name in FIELD_NUMBERS if name in flags}
     axes = {name: x for name, x in (flags | pair).items() if isinstance(x, list) and name != "coupler"}
     fixed_pair = jf.EIPair(**{name: x for name, x in pair.items() if name not in axes})
 
     # No constructor takes these, so they are given to `replace`.
-    changes = {name: flags.pop(name) for name in ("noise", *ADDITIONS) if name in flags}
+    changes = {name: flags.pop(name) for name in ("noise", *OF_HOPF, *ADDITIONS) if name in flags}
     changes = {name: x for name, x in changes.items() if name not in axes and (name, x) != ("noise", 1)}
     for name, earlier in _COMES_AFTER.items():
         if name in changes and axes.keys() & earlier:
             axes[name] = changes.pop(name)
 
     def apply_changes(field: jf.Field) -> jf.Field:
-        if detuning_file is not None:
-            hertz = read_numbers(as_path("detuning", detuning_file), field.sites, field.labels)
-            field = field.replace(detuning=hertz)
-        return field.replace(**changes) if changes else field
+        of_sites = {name: read_numbers(path, field.sites, field.labels) for name, path in files.items()}
+        return field.replace(**of_sites, **changes) if of_sites or changes else field
 
-    made = _construct_fields(flags, fixed_pair, axes)
+    made = _construct_fields(flags, None if is_hopf else fixed_pair, axes)
     made = [apply_changes(each) for each in made] if isinstance(made, list) else apply_changes(made)
     return made, {"seed" if name == "random" else name: values for name, values in axes.items()}
 
@@ -69,10 +73,23 @@ def every_field(given: Mapping[str, Any]) -> list[jf.Field]:
     )
 
 
+def _check_flags_of_hopf(is_hopf: bool, given: Mapping[str, Any]) -> None:
+    """Refuse a Hopf network's flags on a field of EI pairs, and the reverse."""
+    if is_hopf and "coupling" not in given:
+        raise InputError("hopf needs a connectome. Give its file as coupling.")
+    for name in given.keys() & ({"pair", "noise"} if is_hopf else OF_HOPF.keys()):
+        if is_hopf:
+            raise InputError(f"A Hopf network has no {name}. Give its bifurcation, frequency or sigma.")
+        raise InputError(f"{name} is for the Hopf model. Give hopf too, or leave it out.")
+
+
 def _construct_fields(
-    flags: dict[str, Any], pair: jf.EIPair, axes: Mapping[str, object]
+    flags: dict[str, Any], pair: jf.EIPair | None, axes: Mapping[str, object]
 ) -> jf.Field | list[jf.Field]:
-    """Call the constructor that the flags ask for. The axes' values change neither a field nor its name."""
+    """Call the constructor that the flags ask for. The axes' values change neither a field nor its name.
+
+    `pair` is None for a Hopf network.
+    """
     fixed = {name: x for name, x in flags.items() if name not in axes}
     if "coupling" in flags:
         _refuse_other_flags("coupling", flags, ["strength", *OF_A_FILE])
@@ -101,7 +118,7 @@ def _construct_fields(
     return construct(coupler, pair=pair, **fixed).replace(**changes)
 
 
-def _field_from_files(flags: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
+def _field_from_files(flags: Mapping[str, Any], pair: jf.EIPair | None) -> jf.Field:
     """The field in the files of --coupling, --lengths and --labels.
 
     `Field.from_file` would refuse a file that can be read in two ways, where the command line only warns.
@@ -121,14 +138,11 @@ def _field_from_files(flags: Mapping[str, Any], pair: jf.EIPair) -> jf.Field:
         lengths = found.lengths if part is None and found.lengths is not None else found.matrix
         if order := order_by_label(str(path), found.labels or (), network.labels or labels):
             lengths = lengths[np.ix_(order, order)]
-    field = jf.Field.from_matrix(
-        network.matrix,
-        normalize=flags.get("normalize"),
-        lengths=lengths,
-        labels=labels,
-        pair=pair,
-        name=network.name,
-    )
+    common: dict[str, Any] = {"normalize": flags.get("normalize"), "lengths": lengths, "labels": labels}
+    if pair is None:
+        field = jf.Field.hopf(network.matrix, **common, name=f"hopf {network.name}")
+    else:
+        field = jf.Field.from_matrix(network.matrix, **common, pair=pair, name=network.name)
     # `replace` writes the strength into the name, which the constructor doesn't do when it is given one.
     return field.replace(strength=flags["strength"]) if "strength" in flags else field
 

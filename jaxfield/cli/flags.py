@@ -12,6 +12,7 @@ from jaxfield.cli.values import (
     AXIS_TABLE,
     CODE,
     CODE_TABLE,
+    CORRELATIONS,
     FIELD_AXIS,
     FIELD_AXIS_OR_FILE,
     GATES,
@@ -154,7 +155,20 @@ OF_A_FILE = _group(
     Flag("subject", WHOLE_NUMBER, "N", "Which matrix of a stack, counting from 0."),
     target="field",
 )
-# Each of these is a keyword of `Field.replace`.
+_HOPF = _group(
+    "The Hopf whole-brain model",
+    Flag("hopf", SWITCH, "", "Put Hopf oscillators on --coupling. Add --inhibition cubic --delta 1."),
+    target="field",
+)
+# Each flag of the next two groups is a keyword of `Field.replace`.
+OF_HOPF = _group(
+    "The Hopf whole-brain model",
+    Flag("bifurcation", FIELD_AXIS_OR_FILE, "X|FILE", "a in 1/s, or a file of each site's. [default: -0.02]"),
+    Flag("bifurcation_shift", FIELD_AXIS, "X", "A number to add to each site's a."),
+    Flag("frequency", FIELD_AXIS_OR_FILE, "X|FILE", "In Hz, or a file of each site's. [default: 0.05]"),
+    Flag("sigma", FIELD_AXIS, "X", "The noise σ, in 1/√s. [default: 0.02]"),
+    target="field",
+)
 ADDITIONS = _group(
     "Delays and differing sites",
     Flag("speed", FIELD_AXIS, "X", "Of conduction, in m/s. It needs lengths or --spacing."),
@@ -170,7 +184,7 @@ ADDITIONS = _group(
     Flag("detuning_shift", FIELD_AXIS, "X", "Hz to add to the field's own detuning."),
     target="field",
 )
-FIELD = _combine(_ANY_FIELD, _LATTICE, _NETWORK, OF_A_FILE, ADDITIONS)
+FIELD = _combine(_ANY_FIELD, _LATTICE, _NETWORK, OF_A_FILE, _HOPF, OF_HOPF, ADDITIONS)
 FIELD_NUMBERS = {name: flag for name, flag in FIELD.items() if flag.syntax.parse is axis}
 
 # What several commands share.
@@ -189,7 +203,7 @@ _MODEL = _group(
         "inhibition",
         GATES,
         "GATE",
-        "none, static, binary, saturation, homeostatic, or yours as FILE.py:NAME. [default: none]",
+        "none, static, binary, saturation, homeostatic, cubic, or yours as FILE.py:NAME. [default: none]",
     ),
     Flag("delta", AXIS, "X", "The inhibition's strength δ, in 1/s. Or give --bound."),
     Flag("bound", AXIS, "X", "Λ* = λ* − δ, the growth rate left under full inhibition, in 1/s."),
@@ -260,7 +274,14 @@ _OUTCOMES = (
             "signals",
             NAMES,
             "NAMES",
-            "Any of power, phase_locking, amplitude_correlation and, in a run, voltages.",
+            "Any of power, correlation, amplitude_correlation, phase_locking, metastability and, in a run, "
+            "voltages.",
+        ),
+        Flag(
+            "measured_correlation",
+            CORRELATIONS,
+            "FILE[:NAME]",
+            "A measured functional connectivity. Adds each member's fit to it.",
         ),
         Flag(
             "dwell",

@@ -14,15 +14,16 @@ import xarray as xr
 
 import jaxfield as jf
 from jaxfield.diagram.parts import axes_of
-from jaxfield.engine.machine import describe_devices, host_memory, unused_gpu
+from jaxfield.engine.machine import describe_devices, unused_gpu
 from jaxfield.engine.progress import format_duration
-from jaxfield.measures.quantities import PROBABILITIES
+from jaxfield.measures.quantities import MEAN_FIT, PROBABILITIES
 from jaxfield.measures.signals import SignalSummary
 from jaxfield.model.field import coupling_norm, has_waves
 from jaxfield.planning import DryRun
+from jaxfield.resources import host_memory
 from jaxfield.results.kinds import describe_cutoffs, rare_variable
-from jaxfield.results.labels import has_a_network, leading_probability, outcome_shares
-from jaxfield.results.manifest import Manifest
+from jaxfield.results.labels import has_a_network, leading_estimate, leading_probability, outcome_shares
+from jaxfield.results.manifest import Manifest, quantity_of
 from jaxfield.validation import choice
 
 _MOST_ROWS, _WIDEST_LINE, _MOST_DIGITS = 200, 132, 15
@@ -63,7 +64,9 @@ def calibration_report(fit: "jf.Calibration") -> str:
 def sweep_report(sweep: xr.Dataset, *, whole: bool) -> str:
     """Tabulate each probability, as a grid for two axes. Unless `whole`, a long table is cut short."""
     members, growing = sweep["members"], sweep["still_growing"].values
-    titles = _probability_titles(sweep)
+    first = leading_estimate(sweep)
+    titles = {first: quantity_of(sweep[first]).description} if first in MEAN_FIT else {}
+    titles |= _probability_titles(sweep)
     if not _fits_a_grid(members, whole=whole):
         columns = {"members": _value_column(members)}
         columns |= {title: _interval_column(sweep, name) for name, title in titles.items()}

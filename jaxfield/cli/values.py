@@ -150,6 +150,12 @@ def _parse_number_or_range(flag: str, value: object) -> object:
     return _parse_ranges(flag, {flag: value})[flag] if is_range else literal(value)
 
 
+def _load_correlations(flag: str, value: Any) -> Any:
+    from jaxfield.problem.measured_correlation import read_measured
+
+    return read_measured(*file_and_name(str(value)))
+
+
 def _load_start(flag: str, value: object) -> Any:
     """Return a saved run, or the arrays of an .npz file as a dict."""
     import numpy as np
@@ -243,6 +249,7 @@ NUMBER_OR_RANGE = Syntax(parse=_parse_number_or_range)
 # Files, and the user's code.
 PATH = Syntax(is_path=_always)
 POSITIONAL_PATH = Syntax(Path, is_path=_always)
+CORRELATIONS = Syntax(parse=_load_correlations, is_path=_always)
 START_RUN = Syntax(parse=_load_start, is_path=_always)
 START_ARRAYS = Syntax(parse=_load_start_arrays, is_path=_always)
 CODE = Syntax(parse=load_definition, is_path=_always)

@@ -43,7 +43,7 @@ _thread_numbers, _this_thread = count(), threading.local()
 
 
 class ClusterError(OSError):
-    """The cluster couldn't finish a block, through no fault in the call."""
+    """The cluster couldn't finish a task, through no fault in the call."""
 
 
 def _distributed() -> Any:
@@ -64,8 +64,12 @@ def check_client(client: Any) -> None:
         )
 
 
+def _workers_environment() -> dict[str, str]:
+    return environment(f"Dask workers with {describe_devices()}")
+
+
 def _describe_worker() -> tuple[str, dict[str, str], str | None]:
-    return jax.default_backend(), environment(describe_devices()), unused_gpu()
+    return jax.default_backend(), _workers_environment(), unused_gpu()
 
 
 _SEND_IT_AGAIN = (
@@ -280,7 +284,9 @@ def _compute_on_worker(message: bytes) -> Computed:
     if not hasattr(_this_thread, "device"):
         devices = jax.local_devices()
         _this_thread.device = devices[next(_thread_numbers) % len(devices)]
-    return compute(_unpack_task(message), _this_thread.device, Control())
+    computed = compute(_unpack_task(message), _this_thread.device, Control())
+    # A cluster's workers may differ from each other.
+    return computed._replace(environment=_workers_environment())
 
 
 def _result_of(future: Any) -> Any:
@@ -328,7 +334,7 @@ def _threads_of(client: Any) -> int:
 
 @contextmanager
 def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
-    """The workers of a Dask client or scheduler. Dask computes a lost worker's blocks again."""
+    """The workers of a Dask client or scheduler. Dask computes a lost worker's tasks again."""
     packages = _users_packages()
     with _connected(client) as client:
         if not client.nthreads():
@@ -341,7 +347,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
 
         def submit(task: Task) -> "Future[Computed]":
             try:
-                # Sent as bytes, or Dask would search every block for tasks of its own.
+                # Sent as bytes, or Dask would search each one for tasks of its own.
                 future = executor.submit(_compute_on_worker, _pack_task(task, packages))
             except (pickle.PicklingError, TypeError) as error:
                 raise InputError(
@@ -360,7 +366,7 @@ def cluster_workers(client: Any, report: Report) -> Iterator[Workers]:
                 most_waiting=lambda: max(_FEWEST_WAITING, 4 * _threads_of(client)),
                 devices=_DEVICES_PLANNED_FOR,
                 platform=platform,
-                environment=theirs | {"device": f"Dask workers with {theirs['device']}"},
+                environment=theirs,
             )
         finally:
             executor.shutdown(wait=False)

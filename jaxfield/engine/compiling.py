@@ -9,6 +9,7 @@ import os
 import platform
 import re
 import threading
+import traceback
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
@@ -19,6 +20,8 @@ from typing import Any, TypeVar
 import jax
 import platformdirs
 from jax.experimental.compilation_cache import compilation_cache
+
+from jaxfield.resources import unmounted_drive
 
 Compiled = TypeVar("Compiled")
 VARIABLE = "JAXFIELD_CACHE"
@@ -75,7 +78,7 @@ def cached(compile_it: Callable[[], Compiled]) -> Compiled:
     is_the_users = (
         settings["jax_compilation_cache_dir"] is not None or not settings["jax_enable_compilation_cache"]
     )
-    if root is None or is_the_users or root in _failed_folders:
+    if root is None or is_the_users or root in _failed_folders or unmounted_drive(root):
         return compile_it()
     folder = root / f"programs-{_processor_id()}"
     try:
@@ -85,11 +88,24 @@ def cached(compile_it: Callable[[], Compiled]) -> Compiled:
     except Exception as error:
         # If the fault isn't the cache's, it comes again here.
         compiled = compile_it()
-        # JAX never writes over a damaged entry.
-        if not _trim_cache(root, 0) or isinstance(error, OSError):
+        if isinstance(error, OSError) or not _remove_damaged_entry(folder, error):
             _failed_folders.add(root)
-    _trim_cache(root, MOST_BYTES)
+    _trim_cache(root)
     return compiled
+
+
+def _remove_damaged_entry(folder: Path, error: Exception) -> bool:
+    """Delete the entry that JAX failed to read, which it would never write over. Return whether that worked.
+
+    The error doesn't name the entry, but the function that raised it has its key.
+    """
+    keys = {frame.f_locals.get("cache_key") for frame, _ in traceback.walk_tb(error.__traceback__)} - {None}
+    try:
+        for key in keys:
+            (folder / f"{key}-cache").unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(keys)
 
 
 @contextmanager
@@ -116,18 +132,15 @@ def _configure_jax(settings: dict[str, object]) -> None:
     compilation_cache.reset_cache()
 
 
-def _trim_cache(root: Path, most_bytes: int) -> bool:
-    """Delete the oldest programs until the rest fit in `most_bytes`, and return whether that worked."""
-    try:
+def _trim_cache(root: Path) -> None:
+    """Delete the oldest programs until the rest fit in `MOST_BYTES`."""
+    with suppress(OSError):
         entries = [(path.stat(), path) for path in root.glob(f"programs-*/{_ENTRIES}")]
         total = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            total += max(status.st_size, 1)
-            if total > most_bytes:
+            total += status.st_size
+            if total > MOST_BYTES:
                 path.unlink(missing_ok=True)
-    except OSError:
-        return False
-    return True
 
 
 _PROGRAMS_KEPT = 24

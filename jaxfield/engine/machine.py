@@ -1,22 +1,23 @@
-"""This machine's devices and memory."""
+"""This machine's devices: what they are, why one lies unused, and when one has run out of memory."""
 
 import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterator
+import sys
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
-from pathlib import Path, PurePosixPath
 
 import jax
 import jaxlib.version
-import psutil
 
 from jaxfield.errors import InputError
-from jaxfield.measures.host import usable_cores
+from jaxfield.resources import usable_cores
 from jaxfield.version import __version__
+
+# The least that CUDA 13 needs: the driver's version, and the GPU's compute capability.
+_DRIVER_FOR_CUDA_13, _CAPABILITY_FOR_CUDA_13 = 580, 7.5
 
 
 def describe_devices() -> str:
@@ -31,32 +32,53 @@ def describe_devices() -> str:
     return f"{name} (1 core)" if cores == 1 else f"{name} ({cores} cores)"
 
 
+def device_model(description: str) -> str:
+    """Return the model in a result's description of a device, such as "cpu" or "Tesla T4"."""
+    return re.sub(r"^(Dask workers with )?(\d+ × )?| \(\d+ cores?\)$", "", description.strip())
+
+
 @cache
-def _nvidia_gpus() -> list[str]:
-    """Return the names of the GPUs that NVIDIA's driver knows, whether or not JAX can use them."""
+def _ask_nvidia(question: str) -> list[str]:
+    """Return what NVIDIA's driver says of each GPU, whether or not JAX can use it. See `nvidia-smi -h`."""
     if (tool := shutil.which("nvidia-smi")) is None:
         return []
     try:
-        command = [tool, "--query-gpu=name", "--format=csv,noheader"]
-        return subprocess.run(
-            command, capture_output=True, text=True, timeout=10, check=True
-        ).stdout.splitlines()
+        command = [tool, f"--query-gpu={question}", "--format=csv,noheader"]
+        answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=True)
     except (OSError, subprocess.SubprocessError):
         return []
+    return [line.strip() for line in answer.stdout.splitlines()]
+
+
+def _cuda_plugins() -> dict[str, str]:
+    """Return the version of each of JAX's CUDA plugins that is installed, by its extra, such as "cuda13"."""
+    return {
+        found[1]: package.version
+        for package in metadata.distributions()
+        if (found := re.fullmatch(r"jax.(cuda\d+).plugin", package.name or ""))
+    }
+
+
+def _suitable_cuda() -> str:
+    """Return the extra of JAX to install. Two plugins clash, so one that is there already is kept."""
+    if plugins := _cuda_plugins():
+        return max(plugins)
+    with suppress(ValueError, IndexError):
+        driver, capability = _ask_nvidia("driver_version,compute_cap")[0].split(",")
+        if int(driver.split(".")[0]) >= _DRIVER_FOR_CUDA_13 and float(capability) >= _CAPABILITY_FOR_CUDA_13:
+            return "cuda13"
+    return "cuda12"
 
 
 def unused_gpu() -> str | None:
     """Return the cause and the remedy if this machine has an NVIDIA GPU but JAX is on the CPU."""
-    if jax.default_backend() != "cpu" or not _nvidia_gpus():
+    if jax.default_backend() != "cpu" or not (names := _ask_nvidia("name")):
         return None
-    plugins = {
-        package.name: package.version
-        for package in metadata.distributions()
-        if re.fullmatch(r"jax.cuda\d+.plugin", package.name or "")
-    }
-    version = jaxlib.version.__version__
-    install = f'Run pip install "jax[cuda12]=={jax.__version__}" and restart Python.'
-    if "cpu" in (os.environ.get("JAX_PLATFORMS"), os.environ.get("JAX_PLATFORM_NAME")):
+    plugins, version = _cuda_plugins(), jaxlib.version.__version__
+    install = f'Run pip install "jax[{_suitable_cuda()}]=={jax.__version__}" and restart Python.'
+    if sys.platform == "win32":
+        cause = "JAX has no CUDA build for Windows itself. To use the GPU, install jaxfield under WSL 2."
+    elif "cpu" in (os.environ.get("JAX_PLATFORMS"), os.environ.get("JAX_PLATFORM_NAME")):
         cause = "JAX_PLATFORMS or JAX_PLATFORM_NAME is set to cpu. Unset it to use the GPU."
     elif os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         cause = "CUDA_VISIBLE_DEVICES hides it. Unset that to use the GPU."
@@ -66,7 +88,7 @@ def unused_gpu() -> str | None:
         cause = f"jaxlib is {version} but the CUDA plugin is {', '.join(plugins.values())}. {install}"
     else:
         cause = "The CUDA plugin failed to start. Run JAX_PLATFORMS=cuda jaxfield devices to see why."
-    return f"This machine has an NVIDIA GPU ({_nvidia_gpus()[0].strip()}) but JAX is on the CPU. {cause}"
+    return f"This machine has an NVIDIA GPU ({names[0]}) but JAX is on the CPU. {cause}"
 
 
 def environment(device: str) -> dict[str, str]:
@@ -74,7 +96,6 @@ def environment(device: str) -> dict[str, str]:
     return {"jaxfield_version": __version__, "jax_version": jax.__version__, "device": device}
 
 
-_SYSTEM_ROOT = Path("/")
 # From XLA's allocator, and from cuFFT and cuBLAS, which ask for memory by themselves.
 _OUT_OF_MEMORY = (
     "resource_exhausted",
@@ -86,43 +107,6 @@ _OUT_OF_MEMORY = (
     "failed to create cublas handle",
     "failed to initialize blas support",
 )
-
-
-def host_memory() -> int:
-    """Return the bytes of memory that this process may use, within any container's or batch job's limit."""
-    return min([psutil.virtual_memory().total, *_cgroup_limits()])
-
-
-def _cgroup_limits() -> Iterator[int]:
-    """Yield the memory limits, in bytes, of this process's Linux control group and those around it.
-
-    SLURM sets its limit several levels up. psutil reports only the whole machine's memory.
-    """
-    lines = ["0::/", "0:memory:/"]
-    with suppress(OSError):
-        lines += (_SYSTEM_ROOT / "proc/self/cgroup").read_text().splitlines()
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        hierarchy, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
-        innermost = PurePosixPath(group.lstrip("/"))
-        for folder in (innermost, *innermost.parents):
-            with suppress(ValueError, OSError):
-                yield int((_SYSTEM_ROOT / "sys/fs/cgroup" / hierarchy / folder / name).read_text())
-
-
-def check_memory(needed: float, request: str, remedy: str) -> None:
-    """Refuse results that would take over half of the memory, since saving copies them.
-
-    `needed` is in bytes. `request` names what was asked for, and `remedy` is the message's last sentence.
-    """
-    limit = host_memory() / 2
-    if needed > limit:
-        raise InputError(
-            f"{request} would take {needed / 1e9:,.1f} GB, and the limit is half of this machine's "
-            f"memory, {limit / 1e9:,.1f} GB. {remedy}"
-        )
 
 
 def is_out_of_memory(error: Exception) -> bool:

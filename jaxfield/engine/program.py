@@ -243,8 +243,8 @@ def _update_if(condition: Array, update: Callable[[Any], Any], values: Any) -> A
 def _take_steps(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:
     """Go from step `first` to step `last` in loops of `length` steps, and then in single steps.
 
-    The barriers make XLA store the noise, and so draw it once for all the cells that share it. That of a whole
-    loop is drawn at once, which on a GPU takes one kernel.
+    The barriers make XLA store the noise, and so draw it once for all the cells that share it. That of a
+    whole loop is drawn at once, which on a GPU takes one kernel.
     """
 
     def one_loop(index: Array, state: State) -> State:

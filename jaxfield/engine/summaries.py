@@ -75,7 +75,9 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
             else None
         )
     if time_grid.sampling:
-        results |= signal_results(sums, time_grid.sampling, escaped, keeps_signals=task.keeps_records)
+        results |= signal_results(
+            sums, task.config.signal_summaries, time_grid.sampling, escaped, keeps_signals=task.keeps_records
+        )
     if gate_error is not None:
         results["dt_needed"] = _step_needed(task, gate_error)
     if lasted is not None:

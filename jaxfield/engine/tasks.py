@@ -41,7 +41,7 @@ class BatchShape(NamedTuple):
 
 
 class Task(Protocol):
-    """What a worker can be given. `computing.compute` has a function for each kind."""
+    """What a worker can be given. `stepper.compute` has a function for each kind."""
 
     @property
     def size(self) -> tuple[int, int]:
@@ -63,11 +63,13 @@ class Computed(NamedTuple):
         arrays: With the axes (cell, member, …).
         trajectories: With the axes (kept member, time, …).
         shapes: Those of the batches that computed it, which are smaller than asked if memory was short.
+        environment: The versions and the device of the cluster's worker that computed it, if one did.
     """
 
     arrays: Arrays
     trajectories: Arrays
     shapes: frozenset[BatchShape]
+    environment: dict[str, str] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,7 +14,7 @@ from jaxfield.engine.machine import describe_devices, environment
 from jaxfield.engine.stepper import Control, compute
 from jaxfield.engine.tasks import Computed, Task
 from jaxfield.engine.traffic import current_occupancy, is_host
-from jaxfield.measures.host import usable_cores
+from jaxfield.resources import usable_cores
 
 Tag = TypeVar("Tag")
 Report = Callable[[float], None]

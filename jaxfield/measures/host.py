@@ -1,6 +1,5 @@
 """Applying a measure to the JAX or NumPy arrays that users give to the public functions."""
 
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -11,14 +10,10 @@ import numpy as np
 
 from jaxfield.errors import InputError
 from jaxfield.precision import computing_in
+from jaxfield.resources import usable_cores
 from jaxfield.validation import refuse_masked, short_repr
 
 _VALUES_PER_CALL = 2**17
-
-
-def usable_cores() -> int:
-    """Return the number of CPU cores that this process may run on."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def over_last_axis(name: str, measure: Callable[[jax.Array], Any], values: Any) -> Any:

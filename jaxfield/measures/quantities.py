@@ -4,7 +4,7 @@ from collections.abc import Collection
 from typing import NamedTuple
 
 from jaxfield.measures.built_in import BUILT_IN
-from jaxfield.measures.signals import SIGNALS
+from jaxfield.measures.signals import FIT, SIGNALS
 
 
 class Quantity(NamedTuple):
@@ -46,6 +46,9 @@ def with_interval(name: str, description: str, units: str = "1") -> dict[str, Qu
     }
     return {name: Quantity(description, units), **ends}
 
+
+# A sweep has these for each cell when it is given `measured_correlation`.
+MEAN_FIT = with_interval(f"mean_{FIT}", "mean fit to the measured correlations")
 
 QUANTITIES = {
     "time": Quantity("time", "s"),

@@ -8,6 +8,7 @@ summed on the device as the samples come, over the second half of the run, so no
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-VOLTAGES = "voltages"
+VOLTAGES, CORRELATION, FIT = "voltages", "correlation", "correlation_fit"
 # Samples are at most this many seconds apart, if the step allows.
 LONGEST_INTERVAL = 1e-3
 SAMPLES_PER_CYCLE = 8
@@ -342,7 +343,7 @@ SIGNALS = {
             ),
         ),
         Signal(
-            "correlation",
+            CORRELATION,
             "correlation of E",
             "1",
             ("site", "other_site"),
@@ -363,6 +364,26 @@ SIGNALS = {
         ),
     )
 }
+
+
+def _fit(measured: NDArray, matrix: NDArray, sampling: Sampling) -> NDArray:
+    """Return Pearson's correlation, over the pairs of sites, between each matrix and the measured one."""
+    rows, columns = np.triu_indices(matrix.shape[-1], 1)
+    ours, theirs = matrix[..., rows, columns].astype(float), measured - measured.mean()
+    ours -= ours.mean(-1, keepdims=True)
+    spread = np.sqrt((ours**2).mean(-1))
+    # In a fully synchronised network, the pairs differ only by rounding.
+    spread = np.where(spread > _ROUNDINGS * np.finfo(matrix.dtype).eps, spread, np.nan)
+    return (ours * theirs).mean(-1) / spread / theirs.std()
+
+
+def signal_summaries(names: Iterable[str], measured: NDArray | None) -> dict[str, tuple[SignalSummary, ...]]:
+    """Return the summaries of each of these signals. `measured` has a correlation for each pair of sites."""
+    summaries = {name: SIGNALS[name].summaries for name in names if name != VOLTAGES}
+    if measured is not None:
+        fit = SignalSummary(FIT, "fit to the measured correlations", "1", partial(_fit, measured))
+        summaries[CORRELATION] += (fit,)
+    return summaries
 
 
 def _sum_shapes(names: Iterable[str], sites: int, sampling: Sampling) -> dict[str, dict[str, SumShape]]:
@@ -404,7 +425,12 @@ def add_samples(sums: Sums, samples: Array, bases: Array, window: Window) -> Sum
 
 
 def signal_results(
-    sums: Sums, sampling: Sampling, escaped: NDArray[np.bool_], *, keeps_signals: bool
+    sums: Sums,
+    summaries: dict[str, tuple[SignalSummary, ...]],
+    sampling: Sampling,
+    escaped: NDArray[np.bool_],
+    *,
+    keeps_signals: bool,
 ) -> dict[str, NDArray]:
     """Return each signal's summaries, and the whole signal if it is kept. A member that escaped has NaN."""
     results = {}
@@ -412,7 +438,7 @@ def signal_results(
         with np.errstate(all="ignore"):
             is_lost = escaped.reshape(escaped.shape + (1,) * len(SIGNALS[name].within))
             values = np.where(is_lost, np.nan, SIGNALS[name].result(each, sampling))
-            for summary in SIGNALS[name].summaries:
+            for summary in summaries[name]:
                 results[summary.name] = np.where(escaped, np.nan, summary.of(values, sampling))
         if keeps_signals:
             results[name] = values

@@ -256,7 +256,7 @@ class _Generator(NamedTuple):
         return np.vstack([self.first_rows @ history.ravel(), self.rest @ history])
 
     def exponential(self, time: float) -> Callable[[NDArray], NDArray]:
-        """A function that applies Padé's form of exp(G · time) to a history. It damps roots that are too fast.
+        """A function that applies Padé's form of exp(G · time) to a history. It damps very fast roots.
 
         That form is a sum of multiples of (pole − G)⁻¹. Each is applied by eliminating all but the first
         point, and they are applied together, along a first axis, so that `first_rows` is read only once.

@@ -36,7 +36,7 @@ from jaxfield.plots.style import (
 from jaxfield.problem.grid import POINT
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.kinds import check_kind, declared_kind, describe_cutoffs
-from jaxfield.results.labels import fields_of, leading_probability, scattered_parameters
+from jaxfield.results.labels import fields_of, leading_estimate, leading_probability, scattered_parameters
 from jaxfield.results.manifest import Manifest, update_manifest
 from jaxfield.results.probabilities import stopping_rule_of
 from jaxfield.stats.intervals import mean_interval
@@ -89,7 +89,8 @@ class Estimates:
             table, label = _mean_estimates(result, name), f"mean {name}"
         else:
             table = xr.Dataset({key: result[name + end] for key, end in _ENDS.items()})
-            label = axis_label(result[name]) if name.startswith("p_") else f"difference in mean {name}"
+            is_mean = not name.startswith("p_")
+            label = f"difference in mean {name}" if is_mean and is_difference else axis_label(result[name])
         nowhere = xr.zeros_like(table["value"], bool)
         manifest = Manifest.of(result)
         is_about_bounds = "bounded" in f"{name} {manifest.events.get(name[2:])}"
@@ -165,7 +166,8 @@ def probability(
         sweep: A result of `sweep` or of `compare`.
         variable: Any p_NAME, or a late_ or final_ value, whose mean is drawn. "final_wavenumber" gives the
             share of the members that have each wavenumber. A list gives a curve or a panel for each.
-            By default "p_bounded_pattern", or for a network "p_synchrony".
+            By default "p_bounded_pattern", or for a network "p_synchrony", or with `measured_correlation`
+            the mean fit.
         boundary: A result of `jaxfield.boundary`, to draw over a curve or a single map.
         contour: A result of `jaxfield.contour`, or the level of one, such as 0.5, to draw over a single map.
 
@@ -178,7 +180,8 @@ def probability(
     """
     check_kind(sweep, "sweep", "comparison")
     if variable is None:
-        variable = leading_probability(sweep) if boundary is None else "p_bounded_pattern"
+        variable = leading_estimate(sweep) if contour is None else leading_probability(sweep)
+        variable = variable if boundary is None else "p_bounded_pattern"
     shown = Estimates.of(sweep, variable)
     if wavenumbers.has_shares(sweep, variable):
         shown = Estimates(wavenumbers.add_shares(shown.table, sweep), "share of members", True, False)

@@ -29,6 +29,7 @@ Events = Mapping[str, str | Callable[[Any], Any]]
 StimulusFunction = Callable[..., Any]
 Signals = str | Sequence[str]
 PathLike = str | os.PathLike[str]
+MatrixOrFile = ArrayLike | PathLike  # A DataFrame will do too.
 DType = DTypeLike
 
 # The arguments of the first release, which a gate's parameter can't be named after. Never add to this set.

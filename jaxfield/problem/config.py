@@ -14,7 +14,8 @@ from jaxfield.errors import InputError
 from jaxfield.measures.built_in import Summary, built_in_measures, final, late
 from jaxfield.measures.entropy import EntropyOptions
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
-from jaxfield.measures.signals import SIGNALS, VOLTAGES, SignalSummary
+from jaxfield.measures.signals import CORRELATION, SIGNALS, VOLTAGES, SignalSummary, signal_summaries
+from jaxfield.model.coupling import Weights
 from jaxfield.precision import dtype_name
 from jaxfield.problem.user_scheme import scheme_name
 from jaxfield.schemes.registry import DEFAULT_SCHEME
@@ -37,6 +38,7 @@ class Setting:
         always_stored: Whether it is stored even at its default. A new setting should leave this off, so that
             older results, which lack it, are the same as new ones that don't use it.
         must_match: Whether a folder refuses a call that has another value.
+        abbreviate: From the stored value to what a folder compares, and shows in a message.
         inherited: Whether a run that goes on from another takes it from there, unless it is given again.
     """
 
@@ -46,6 +48,7 @@ class Setting:
     decode: Callable[[Any], Any] | None = None
     always_stored: bool = False
     must_match: bool = True
+    abbreviate: Callable[[Any], Any] = _unchanged
     inherited: bool = True
 
 
@@ -108,6 +111,16 @@ class Config:
     signals: tuple[str, ...] = _setting(
         (), _check_signals, key="signals_kept", encode=", ".join, decode=split_names, inherited=False
     )
+    # It has a value for each pair of sites. `measured_pairs` checks it, since that needs the fields.
+    measured_correlation: Weights | None = _setting(  # noqa: RUF009 - it is frozen
+        None,
+        lambda _, pairs: pairs,
+        key="measured_pairs",
+        encode=lambda pairs: json.dumps(pairs.to_plain()),
+        decode=lambda text: Weights.from_plain(json.loads(text)),
+        abbreviate=lambda text: f"the matrix {json.loads(text)['checksum']}",
+        inherited=False,
+    )
     independent_cells: bool = _setting(
         False, switch, encode=int, decode=bool, always_stored=True, inherited=False
     )
@@ -116,7 +129,15 @@ class Config:
         """These settings, with those that are among `arguments` checked and put in. None means not given."""
         given = {name: value for name, value in arguments.items() if name in SETTINGS and value is not None}
         checked = {name: SETTINGS[name].check(name, value) for name, value in given.items()}
-        return Config(**vars(self) | checked)
+        values = vars(self) | checked
+        if values["measured_correlation"] is not None:
+            values["signals"] = _check_signals("signals", [*values["signals"], CORRELATION])
+        return Config(**values)
+
+    @property
+    def signal_summaries(self) -> dict[str, tuple[SignalSummary, ...]]:
+        """The numbers that each member keeps of each signal."""
+        return signal_summaries(self.signals, self.measured_correlation and self.measured_correlation.values)
 
     def to_inherit(self) -> "Config":
         """The settings that a continued run starts from, with the others back at their defaults."""
@@ -159,7 +180,7 @@ def member_summaries(
     own = [summary(name, name) for name in measures for summary in (late, final)]
     kept = built_in_measures({*taken, *measures, *(summary.name for summary in own)})
     built_in = [summary for measure in kept for summary in measure.summaries]
-    of_signals = [each for name in config.signals if name in SIGNALS for each in SIGNALS[name].summaries]
+    of_signals = [each for summaries in config.signal_summaries.values() for each in summaries]
     return [*built_in, *own, *of_signals]
 
 

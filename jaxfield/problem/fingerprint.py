@@ -88,7 +88,9 @@ def fingerprint_of(
     dtype = jax.dtypes.canonicalize_dtype(float).name
     inputs = arguments if named is None else (*arguments, dict(named))
     # JAX remembers the trace of a function that it has seen, even if the function's globals have changed.
-    traced, outputs = jax.make_jaxpr(partial(function), return_shape=True)(*inputs)
+    # The precision that `computing_in` gives to products is ours, and no part of what the user wrote.
+    with jax.default_matmul_precision(None):
+        traced, outputs = jax.make_jaxpr(partial(function), return_shape=True)(*inputs)
     labels = [str(index) for index in range(len(jax.tree.leaves(arguments)))]
     labels += [repr(name) for name in sorted(named or ())]
     graph = _Graph(sees_shapes=True)

@@ -22,6 +22,7 @@ from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
 from jaxfield.model.gates import find_built_in, is_at_most_one, rule_of
+from jaxfield.precision import check_device_has
 from jaxfield.problem.aliasing import check_sampling
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import Shape
@@ -29,6 +30,7 @@ from jaxfield.problem.inhibition import Inhibition, keywords_of
 from jaxfield.problem.problem import Problem, shapes_of
 from jaxfield.problem.stimulus import DrivenCell, check_stimulus
 from jaxfield.problem.time_grid import highest_frequency
+from jaxfield.problem.units import warn_of_units
 from jaxfield.schemes.delayed import STABLE_RATE_TIMES_STEP, history_slots
 from jaxfield.validation import round_down
 
@@ -40,6 +42,10 @@ _LARGEST_LIKELY_NORM = 1000
 
 def run_preflight_checks(problem: Problem) -> None:
     """Run every check. All the entry points use this, so that they give the same warnings."""
+    if problem.execution.client is None:
+        check_device_has(problem.config.dtype)
+    # A wrong unit may be the cause of an error further down.
+    warn_of_units(problem)
     _check_enough_sites(problem)
     _check_steps(problem)
     check_sampling(problem)

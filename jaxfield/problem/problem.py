@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.measures.built_in import Measure, optional_names
-from jaxfield.measures.quantities import CLOSED_TO_GATES, OF_SIGNALS, QUANTITIES, names_of_signals
-from jaxfield.measures.signals import VOLTAGES
-from jaxfield.model.field import Field, additions_of, as_field, is_lattice
+from jaxfield.measures.quantities import CLOSED_TO_GATES, MEAN_FIT, OF_SIGNALS, QUANTITIES, names_of_signals
+from jaxfield.measures.signals import FIT, VOLTAGES
+from jaxfield.model.field import Field, additions_of, as_field, hopf_parts, is_lattice
 from jaxfield.model.gates import no_inhibition
+from jaxfield.model.hopf import SITE_PARAMETERS
 from jaxfield.problem.call import RESERVED, Call, Execution
 from jaxfield.problem.config import Config, member_variables
 from jaxfield.problem.design import Design, Fixed, Sequential
@@ -28,6 +29,7 @@ from jaxfield.problem.events import (
 from jaxfield.problem.functions import Shape
 from jaxfield.problem.grid import Grid, as_list, columns_of, is_axis
 from jaxfield.problem.inhibition import Inhibition, is_gate_axis, named_gates
+from jaxfield.problem.measured_correlation import measured_pairs
 from jaxfield.problem.routing import Destinations, route_keywords
 from jaxfield.problem.rules import Rules
 from jaxfield.problem.start import Start, parse_start, rows_given
@@ -40,6 +42,7 @@ from jaxfield.schemes.registry import METHODS
 from jaxfield.validation import short_repr, whole_number
 
 DEFAULT_MEMBERS = 64
+_MOST_VALUES_OF_A_USUAL_AXIS = 12
 # Groups of a field's parameters that are relative to its own values: (those parameters, the values).
 RELATIVE_PARAMETERS = {
     "noise": (("noise",), ("sigma_e", "sigma_i")),
@@ -103,6 +106,8 @@ class Problem:
         fields = [as_field(each) for each in as_list("field", call.get("field"))]
         functions = named_gates(call.arguments.get("inhibition", no_inhibition))
         sent = route_keywords(call, functions, fields if has_field_parameters else [])
+        if (measured := sent.run.get("measured_correlation")) is not None:
+            sent.run["measured_correlation"] = measured_pairs(measured, fields)
         config = defaults.with_arguments(sent.run)
         if VOLTAGES in config.signals and not is_one_run:
             raise InputError(
@@ -254,6 +259,8 @@ def _make_grid(
     for name, parameter in sent.field_parameters.items():
         if parameter == "detuning":
             _check_detuning_axis(name, 0 if name in scattered else values[name], fields)
+        elif parameter in SITE_PARAMETERS:
+            _warn_of_site_values(name, parameter, 0 if name in scattered else values[name], fields)
     leading_axes = []
     if is_axis(sent.run["field"]):
         leading_axes.append("field")
@@ -282,6 +289,22 @@ def _check_detuning_axis(name: str, values: object, fields: list[Field]) -> None
                 InputWarning,
             )
             return
+
+
+def _warn_of_site_values(name: str, parameter: str, values: object, fields: list[Field]) -> None:
+    """Each value of a Hopf network's `bifurcation` or `frequency` is likewise one for all the sites."""
+    for field in fields:
+        hopf = hopf_parts(field)
+        assert hopf
+        if (hopf.bifurcation if parameter == "bifurcation" else hopf.additions.hertz).ndim:
+            shift = "bifurcation_shift" if parameter == "bifurcation" else "detuning_shift"
+            doubt = f"replaces the value that each site of {field.name!r} has. To add to those, give {shift}."
+        elif len(as_list(name, values)) == field.sites > _MOST_VALUES_OF_A_USUAL_AXIS:
+            doubt = "has a value for each site, but each is a cell here. Site values go to Field.hopf."
+        else:
+            continue
+        warn(f"{name} {doubt}", InputWarning)
+        return
 
 
 def _inhibition_strength(arguments: Mapping[str, Any], gates: list[Inhibition]) -> dict[str, Any]:
@@ -326,6 +349,8 @@ def _check_names(config: Config, measures: Iterable[Measure], event_set: EventSe
     for event in event_set.own_events:
         added += [(name, f"The event {event.name!r}") for name in event_variables(event.name)]
     added += [(name, "signals") for name in names_of_signals(config.signals)]
+    if config.measured_correlation is not None:
+        added += [(name, "measured_correlation") for name in (FIT, *MEAN_FIT)]
     check_no_clash(
         added,
         {*QUANTITIES.keys() - {*OF_SIGNALS, *optional_names()}, *CLOSED_TO_GATES, *RESERVED, *grid.values},

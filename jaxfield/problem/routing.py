@@ -5,6 +5,7 @@ A keyword that the gate takes goes to the gate. With an underscore at its end, i
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import Any, NoReturn
 
 from jaxfield.errors import InputError
@@ -16,6 +17,7 @@ from jaxfield.problem.call import RESERVED, YIELDING, Call
 from jaxfield.problem.inhibition import keywords_of
 from jaxfield.problem.stimulus import keywords_of_stimulus
 from jaxfield.problem.user_scheme import keywords_of_scheme
+from jaxfield.readers.reading import Network
 from jaxfield.validation import suggestion
 
 
@@ -102,7 +104,8 @@ def _put_once(values: dict[str, Any], name: str, value: object) -> None:
 def _could_be_a_parameter(value: object) -> bool:
     """Whether a gate could take this value. Its parameters are numbers, or sequences of them."""
     is_text = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
-    return not (is_text or isinstance(value, Mapping | bool | str) or callable(value))
+    is_matrix = getattr(value, "ndim", 0) == 2 or isinstance(value, Network)
+    return not (is_text or is_matrix or isinstance(value, Mapping | bool | str | PathLike) or callable(value))
 
 
 def _refuse_unknown(

@@ -10,7 +10,6 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from jaxfield.engine.batching import member_values
-from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.errors import InputError, ResultWarning, warn
 from jaxfield.planning import Workload, stop_if_dry_run
@@ -20,6 +19,7 @@ from jaxfield.rare_events.estimates import FIRST_LOOK, population_looks
 from jaxfield.rare_events.populations import PopulationTask, Tuning
 from jaxfield.rare_events.result import decide_cell, tail_dataset, warn_of_synchronised_patterns, warn_of_tail
 from jaxfield.rare_events.spec import RareEventSpec
+from jaxfield.resources import check_memory
 from jaxfield.results.diagnostics import warn_of_site_order
 from jaxfield.results.labels import add_descriptions
 from jaxfield.running import Runner, open_runner

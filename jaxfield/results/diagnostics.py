@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from jaxfield.errors import AccuracyWarning, ResultWarning, warn
+from jaxfield.measures.signals import FIT
 from jaxfield.problem.events import SYNCHRONY_LEVEL
 from jaxfield.problem.time_grid import GateKind
 from jaxfield.results.labels import gate_names, has_a_hopf_network, has_a_network, networks_among
@@ -31,6 +32,7 @@ def run_diagnostics(result: xr.Dataset, *, is_growth_shown: bool = False) -> Non
         _warn_of_growth(result, manifest)
     _warn_of_synchrony(result, manifest)
     _warn_of_undefined_entropy(result)
+    _warn_of_undefined_fit(result, manifest)
     _warn_of_undecided_events(result, manifest)
     warn_of_hard_gates(result)
     _warn_of_bias(result, manifest)
@@ -94,6 +96,17 @@ def _warn_of_undefined_entropy(result: xr.Dataset) -> None:
         warn(
             f"The entropy of {count:,} members is undefined, because there are under m + 2 sites or no "
             "two templates match. They count as having no pattern. See r and m in entropy_options.",
+            ResultWarning,
+        )
+
+
+def _warn_of_undefined_fit(result: xr.Dataset, manifest: Manifest) -> None:
+    if manifest.config.measured_correlation is None:
+        return
+    if count := int((result[FIT].isnull() & result["final_median_amplitude"].notnull()).sum()):
+        warn(
+            f"{FIT} is undefined (NaN) for {count:,} members, and so is the mean of their cells. They "
+            "escaped, or have a site that doesn't move, or all their sites are correlated alike.",
             ResultWarning,
         )
 

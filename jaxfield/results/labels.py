@@ -12,6 +12,7 @@ from jaxfield.engine.tasks import BatchShape
 from jaxfield.errors import InputError
 from jaxfield.measures.quantities import (
     CLOSED_TO_GATES,
+    MEAN_FIT,
     QUANTITIES,
     Quantity,
     names_of_signals,
@@ -125,6 +126,8 @@ def add_descriptions(result: xr.Dataset) -> xr.Dataset:
     manifest = Manifest.of(result)
     quantities = QUANTITIES | {name: Quantity(name) for name in manifest.measures}
     quantities |= {each.name: Quantity(each.description, each.units) for each in manifest.summaries}
+    if manifest.config.measured_correlation is not None:
+        quantities |= MEAN_FIT
     for name in manifest.events:
         quantities |= with_interval(f"p_{name}", f"P({name})") | {f"is_{name}": Quantity(name)}
     # A gate's own parameter may have the name of a quantity that was added later.
@@ -282,3 +285,9 @@ def has_a_network(result: xr.Dataset) -> bool:
 def leading_probability(result: xr.Dataset) -> str:
     """The name of the probability that tables and figures show first."""
     return "p_synchrony" if has_a_network(result) and "p_synchrony" in result else "p_bounded_pattern"
+
+
+def leading_estimate(result: xr.Dataset) -> str:
+    """The name of what a sweep's report and map show first: any fit to measured data, or a probability."""
+    fit = next(iter(MEAN_FIT))
+    return fit if fit in result.data_vars else leading_probability(result)

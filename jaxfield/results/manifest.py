@@ -210,7 +210,11 @@ class Manifest:
         The cells, the functions and each gate's step are compared elsewhere.
         """
         stored = self.config.to_stored()
-        values = {name: stored.get(stored_key(name)) for name, each in SETTINGS.items() if each.must_match}
+        values = {
+            name: each.abbreviate(stored[key]) if (key := stored_key(name)) in stored else None
+            for name, each in SETTINGS.items()
+            if each.must_match
+        }
         values["the list of measures"] = ", ".join(sorted(self.measures))
         values["start"] = self.start_checksum
         if self.rules.judge_at_records:

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from jaxfield.engine.machine import check_memory
 from jaxfield.engine.tasks import Arrays
 from jaxfield.measures.built_in import optional_names
 from jaxfield.problem.config import member_variables
@@ -16,10 +15,12 @@ from jaxfield.problem.events import EventSet
 from jaxfield.problem.grid import Grid
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.start import Start
+from jaxfield.resources import check_memory
 from jaxfield.results.labels import build_result, start_variables
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import add_probabilities
 
+# The flags and temporary arrays with which the probabilities are counted.
 _BYTES_TO_JUDGE_A_MEMBER = 24.0
 
 
@@ -120,8 +121,10 @@ class MemberTable:
         surplus = np.arange(width) >= wanted[:, None]
         finished = (self.known[:, :width] | surplus).all(-1)
         variables = {"finished": xr.Variable(grid.axes, finished.reshape(grid.shape))}
+        # The result shares the table's memory, unless another call's members must be hidden from it.
+        has_surplus = (surplus & self.known[:, :width]).any()
         for name, numbers in self.numbers.items():
-            values = np.where(surplus, np.nan, numbers[:, :width]) if surplus.any() else numbers[:, :width]
+            values = np.where(surplus, np.nan, numbers[:, :width]) if has_surplus else numbers[:, :width]
             variables[name] = xr.Variable((*grid.axes, "member"), values.reshape(*grid.shape, width))
         if self.start:
             variables |= start_variables(self.start, width)

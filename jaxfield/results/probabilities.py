@@ -10,11 +10,13 @@ from numpy.typing import NDArray
 
 from jaxfield.errors import InputError
 from jaxfield.measures.outcomes import still_growing
+from jaxfield.measures.quantities import MEAN_FIT
+from jaxfield.measures.signals import FIT
 from jaxfield.problem.conditions import Truth
 from jaxfield.problem.events import EventSet, FunctionEvent, RecordedEvent, Vocabulary
 from jaxfield.results.labels import add_descriptions, parameter_names
 from jaxfield.results.manifest import Manifest, annotate, annotations_of, kind_of
-from jaxfield.stats.intervals import StoppingRule
+from jaxfield.stats.intervals import StoppingRule, mean_interval
 from jaxfield.validation import short_repr
 
 
@@ -106,6 +108,9 @@ def add_probabilities(result: xr.Dataset, event_set: EventSet) -> xr.Dataset:
         low, high = manifest.design.stopping_rule.interval(successes, trials)
         estimate = np.where(trials > 0, successes / np.maximum(trials, 1), np.nan)
         of_cells |= {f"p_{name}": estimate, f"p_{name}_low": low, f"p_{name}_high": high}
+    if manifest.config.measured_correlation is not None and manifest.kind != "run":
+        alpha = manifest.design.stopping_rule.alpha(trials)
+        of_cells |= zip(MEAN_FIT, mean_interval(members.numbers[FIT], members.present, alpha), strict=True)
     result = result.assign({name: (members.dims[:-1], values) for name, values in of_cells.items()})
     result = result.assign({name: (members.dims, values) for name, values in of_members.items()})
     for event in event_set.own_events:

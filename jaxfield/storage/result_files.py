@@ -7,7 +7,7 @@ from pathlib import Path
 
 import xarray as xr
 
-from jaxfield.errors import InputError
+from jaxfield.errors import InputError, StorageWarning, warn
 from jaxfield.problem.grid import POINT
 from jaxfield.results.kinds import KINDS, Kind
 from jaxfield.results.manifest import Manifest, annotations_of, kind_of
@@ -42,31 +42,58 @@ def write_result(folder: Path, name: str, result: xr.Dataset) -> str:
     RESULT gets its table too. Unless the new result holds all of the one that it replaces, that one is kept
     as result-XXXXXXXX.nc or boundary-XXXXXXXX.nc, with its table and figures under the same suffix.
     """
-    contents: dict[str, bytes | memoryview] = {name: to_netcdf(result)}
-    if name == RESULT:
-        contents[TABLE] = to_csv(result)
-    earlier_bytes, earlier = _read_if_there(folder / name), None
+    table = to_csv(result) if name == RESULT else None
+    # The earlier result has left the memory again before the new one is encoded.
+    _keep_what_would_be_lost(folder, name, result, table)
+    content = to_netcdf(result)
+    write_whole(folder / name, content)
+    if table is not None:
+        _write_table(folder / TABLE, table)
+    return file_checksum(content)
+
+
+def _keep_what_would_be_lost(folder: Path, name: str, result: xr.Dataset, table: bytes | None) -> None:
+    """Copy the earlier result unless `result` holds all of it, and any table that the user has worked in."""
+    is_held, earlier_table = False, None
     with suppress(InputError):
         earlier = read_netcdf(folder / name)
-    if earlier_bytes and (earlier is None or not _holds_all_of(result, earlier)):
+        is_held = _holds_all_of(result, earlier)
+        earlier_table = to_csv(earlier) if table and is_held else None
+        del earlier
+    if not is_held and (earlier_bytes := _read_if_there(folder / name)):
         suffix = file_checksum(earlier_bytes)[:8]
-        figures = {kind.figure_file for kind in KINDS.values() if name in kind.folder_files} - {
-            Kind.figure_file
-        }
-        for each in (*contents, *figures):
+        del earlier_bytes
+        figures = {kind.figure_file for kind in KINDS.values() if name in kind.folder_files}
+        figures -= {Kind.figure_file}
+        for each in (name, *figures):
             _keep_copy(folder / each, suffix)
+        if table:
+            with suppress(PermissionError):
+                _keep_copy(folder / TABLE, suffix)
         # They would otherwise pass for figures of the new result.
         for each in figures:
             if not (folder / each).is_symlink():
                 (folder / each).unlink(missing_ok=True)
-    elif name == RESULT:
-        table = _read_if_there(folder / TABLE)
-        # The user may have worked in the table.
-        if table != contents[TABLE] and (earlier is None or table != to_csv(earlier)):
-            _keep_copy(folder / TABLE, file_checksum(table)[:8])
-    for each, content in contents.items():
-        write_whole(folder / each, content)
-    return file_checksum(contents[name])
+    elif table:
+        # A table that is locked against reading can't be replaced either.
+        with suppress(PermissionError):
+            if (found := _read_if_there(folder / TABLE)) not in (table, earlier_table):
+                _keep_copy(folder / TABLE, file_checksum(found)[:8])
+
+
+def _write_table(path: Path, table: bytes) -> None:
+    """Write the table, under another name if its own is locked, as it is while Excel has it open."""
+    try:
+        if _read_if_there(path) != table:
+            write_whole(path, table)
+    except PermissionError:
+        other = path.with_stem(f"{path.stem}-new-{file_checksum(table)[:8]}")
+        write_whole(other, table)
+        warn(
+            f"{path} can't be replaced, perhaps because a spreadsheet has it open, so it may be out of date. "
+            f"The new table is {other.name}. The result itself is saved.",
+            StorageWarning,
+        )
 
 
 @contextmanager
@@ -115,8 +142,7 @@ def _holds_all_of(result: xr.Dataset, earlier: xr.Dataset) -> bool:
     if not _question_of(result).identical(_question_of(earlier)):
         return False
     try:
-        later = result.sel(earlier.indexes)
-        return all(_holds_variable(later, earlier, str(name)) for name in earlier.variables)
+        return all(_holds_variable(result, earlier, str(name)) for name in earlier.variables)
     except (KeyError, ValueError):
         return False
 
@@ -154,14 +180,20 @@ def _question_of(result: xr.Dataset) -> xr.Dataset:
     return xr.Dataset(attrs={name: attributes[name] for name in attributes.keys() - {*_GROWING_ATTRIBUTES}})
 
 
-def _holds_variable(later: xr.Dataset, earlier: xr.Dataset, name: str) -> bool:
-    """Whether a variable is unchanged, apart from what more members would change. The cells are the same."""
-    old, new = earlier.variables[name], later.variables[name]
+def _holds_variable(result: xr.Dataset, earlier: xr.Dataset, name: str) -> bool:
+    """Whether a variable is unchanged in the earlier cells, apart from what more members would change."""
+
+    def in_earlier_cells(name: str) -> xr.Variable:
+        # Selecting copies the values, so it is done for one variable at a time.
+        indexes = {dim: index for dim, index in earlier.indexes.items() if dim in result[name].dims}
+        return result[name].sel(indexes).variable
+
+    old, new = earlier.variables[name], in_earlier_cells(name)
     is_same = (old == new) | (old.isnull() & new.isnull())
     if "member" in earlier.dims and name in earlier.data_vars and "site" not in old.dims:
         if "member" in old.dims:
             is_same = is_same | earlier.variables["final_median_amplitude"].isnull()
         else:
             # A cell's estimate moves as it gains members, and can be had again from the first of them.
-            is_same = is_same | (later.variables["members"] > earlier.variables["members"])
+            is_same = is_same | (in_earlier_cells("members") > earlier.variables["members"])
     return bool(is_same.all())

@@ -57,7 +57,8 @@ from jaxfield.storage.writing import check_writable, with_retries
 Item = TypeVar("Item")
 # Saves come sooner at first, so that a sweep that is stopped early has something to show.
 _FIRST_SAVE_SECONDS, _LATER_SAVE_SECONDS = 1.0, 12.0
-_PIECES_PER_MERGE = 32
+# A piece waits in memory for its merge, so one with more bytes than this is left as it is.
+_PIECES_PER_MERGE, _LARGEST_PIECE_TO_MERGE = 32, 4e6
 
 # The parts of a description that gather what every call has known of the folder.
 _LISTS = ("lineages", "axes_used", "environments", "batch_shapes")
@@ -212,7 +213,10 @@ class Store:
         if not self._unsaved:
             return
         name = self._write_piece(self._unsaved, [])
-        self._unmerged[name], self._unsaved = self._unsaved, []
+        size = sum(values.nbytes for part in self._unsaved for values in part.arrays.values())
+        if size <= _LARGEST_PIECE_TO_MERGE:
+            self._unmerged[name] = self._unsaved
+        self._unsaved = []
         if len(self._unmerged) >= _PIECES_PER_MERGE:
             self._merge()
         self._write_index()
@@ -247,6 +251,7 @@ class Store:
     def finish(self, result: xr.Dataset, name: str = RESULT) -> None:
         """Save the last members, and then the result as `name`. An earlier result is never lost."""
         self.save()
+        self._unmerged = {}
         checksum = write_result(self.path, name, result)
         if name == RESULT:
             self.description["result_checksum"] = checksum

@@ -11,13 +11,13 @@ from pathlib import Path
 from typing import TypeVar
 
 from jaxfield.errors import InputError
+from jaxfield.resources import unmounted_drive
 
 Answer = TypeVar("Answer")
 UNFINISHED_SUFFIX = ".partial"
 # Google Drive, and virus scanners on Windows, fail an operation for a moment.
 _PAUSES = (0.1, 0.5, 2.0)
 _LASTING_ERRORS = (errno.ENOSPC, errno.EDQUOT, errno.EROFS, errno.ENOTDIR, errno.EISDIR, errno.ENAMETOOLONG)
-_COLAB_DRIVES = (Path("/content/drive"), Path("/content/gdrive"))
 
 
 def with_retries(action: Callable[[], Answer]) -> Answer:
@@ -77,12 +77,11 @@ def _write_once(path: Path, content: bytes | memoryview) -> None:
 
 def check_mounted(path: Path) -> None:
     """Refuse a place in Colab's Drive folder while that is only a folder on a disk that will vanish."""
-    for drive in _COLAB_DRIVES:
-        if path.resolve().is_relative_to(drive) and not os.path.ismount(drive):
-            raise InputError(
-                f"Google Drive isn't mounted, so {path} would be lost with this runtime. "
-                f"Run google.colab.drive.mount('{drive}') first."
-            )
+    if drive := unmounted_drive(path):
+        raise InputError(
+            f"Google Drive isn't mounted, so {path} would be lost with this runtime. "
+            f"Run google.colab.drive.mount('{drive}') first."
+        )
 
 
 def check_writable(folder: Path) -> None:

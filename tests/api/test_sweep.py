@@ -94,7 +94,7 @@ def test_bad_input_is_refused_before_any_computing(change, words, computed):
 
 
 def test_an_unused_gpu_is_pointed_out(monkeypatch):
-    monkeypatch.setattr(machine, "_nvidia_gpus", lambda: ["Tesla T4"])
+    monkeypatch.setattr(machine, "_ask_nvidia", lambda question: ["Tesla T4"])
     monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
     with pytest.warns(UserWarning, match=r"Tesla T4\) but JAX is on the CPU"):
         jf.sweep(**SWEEP)

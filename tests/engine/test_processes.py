@@ -1,5 +1,6 @@
 """Sweeps in real processes: killed, doubled, and spread over devices and Dask workers."""
 
+import itertools
 import signal
 import subprocess
 import sys
@@ -9,7 +10,7 @@ import pytest
 import xarray as xr
 
 import jaxfield as jf
-from tests.helpers import python
+from tests.helpers import SWEEP, python
 
 ARGUMENTS = {"delta": [120, 140], "threshold": [0.3, 5], "members": 512, "duration": 0.5}
 FLAGS = "--coupler A --inhibition saturation --delta 120,140 --threshold 0.3,5 --members 512"
@@ -191,3 +192,17 @@ def test_a_cluster_is_offered_work_for_workers_that_have_yet_to_join():
     with Client(**options) as client, cluster_workers(client, lambda members: None) as workers:
         assert workers.most_waiting() >= 100
         assert workers.devices > 1
+
+
+def test_a_result_records_every_device_of_a_mixed_cluster(monkeypatch, tmp_path):
+    from distributed import Client
+
+    from jaxfield.engine import cluster
+
+    devices = itertools.cycle(["Tesla T4", "NVIDIA L4"])
+    monkeypatch.setattr(cluster, "describe_devices", lambda: next(devices))
+    options = {"n_workers": 1, "threads_per_worker": 1, "processes": False, "dashboard_address": None}
+    with Client(**options) as client:
+        for out in (None, tmp_path):
+            recorded = jf.sweep(**SWEEP, batch_size=16, client=client, out=out).attrs["device"].split("; ")
+            assert sorted(recorded) == ["Dask workers with NVIDIA L4", "Dask workers with Tesla T4"]

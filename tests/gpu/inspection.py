@@ -150,7 +150,7 @@ def _size(shape, element=""):
 
 @dataclass
 class Work:
-    """What one pass through a computation does, apart from its `branches` and its `loops` of unknown length."""
+    """What one pass through a computation does, apart from its `branches` and open-ended `loops`."""
 
     products: int = 0
     kernels: int = 0

@@ -87,6 +87,7 @@ def test_the_notebook_runs_and_goes_on_after_a_disconnect(tmp_path, monkeypatch)
         if cell.cell_type == "code"
     ]
     for cell in cells:
+        cell.source = cell.source.replace("/content/drive", str(tmp_path / "drive"))
         for name, value in FORM.items():
             cell.source = re.sub(rf"(?m)^{name} = .*(?=  # @param)", f"{name} = {value}", cell.source)
 

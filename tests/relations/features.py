@@ -101,7 +101,8 @@ def bind_to_gate(gate, **keywords):
 
 def bind_keywords(earlier, threshold=USUAL_ARGUMENTS["threshold"]):
     """Bind a keyword of the gate, and of any stimulus or scheme of the user's, and no longer pass it."""
-    bound, scheme = bind_to_gate(earlier["inhibition"], threshold=threshold), earlier["scheme"]
+    keywords = {"threshold": threshold} if "threshold" in earlier else {}
+    bound, scheme = bind_to_gate(earlier["inhibition"], **keywords), earlier["scheme"]
     if "stimulus" in earlier:
         bound |= {"stimulus": partial(earlier["stimulus"], size=earlier["size"]), "size": None}
     if isinstance(scheme, jf.CustomScheme):
@@ -113,8 +114,12 @@ def bind_keywords(earlier, threshold=USUAL_ARGUMENTS["threshold"]):
 
 
 def bind_another_threshold(earlier):
-    """Constant gates ignore their threshold, so for them this would be no change."""
-    return None if earlier["inhibition"] in CONSTANT_GATES else bind_keywords(earlier, threshold=4.0)
+    """For a gate that has no use for a threshold, this would be no change."""
+    return (
+        None
+        if earlier["inhibition"] in (*CONSTANT_GATES, jf.cubic)
+        else bind_keywords(earlier, threshold=4.0)
+    )
 
 
 def sweep_gates(earlier):
@@ -146,6 +151,8 @@ def gpu_layout():
 
 HAT = {"b1": 2.6, "d1": 1.5, "d2": 4.0}
 WEIGHTS = np.random.default_rng(0).normal(0.3, 1, (SITES, SITES))
+HOPF = jf.Field.hopf(abs(WEIGHTS), bifurcation=np.linspace(-10, 30, SITES), frequency=60, sigma=4, strength=2)
+MEASURED = np.corrcoef(WEIGHTS).tolist()
 START = {"amplitude": np.linspace(1, 4, SITES), "phase": np.linspace(0, 11, SITES)}
 NO_STIMULUS = dict.fromkeys(["drive", "pulses", "swept-stimulus"], "stimulus")
 NO_DELAYS, NO_DETUNING = {"delays": "delays"}, {"detuning": "detuning"}
@@ -173,6 +180,8 @@ FEATURES = (
     Feature("gate", "no-gate", given(inhibition=jf.no_inhibition)),
     Feature("gate", "static", given(inhibition=jf.static)),
     Feature("gate", "saturation", given(inhibition=jf.saturation)),
+    Feature("gate", "binary", given(inhibition=jf.binary), amplifies_rounding=True),
+    Feature("gate", "cubic", given(inhibition=jf.cubic, threshold=None)),
     own_function("gate", "own-gate", "inhibition", functions.pointwise_gate),
     own_function("gate", "systemic-gate", "inhibition", functions.gate_of_other_sites, share=0.4),
     own_function("gate", "timed-gate", "inhibition", functions.gate_of_time),
@@ -185,6 +194,7 @@ FEATURES = (
         "field", "matrix", given(field=jf.Field.from_matrix(WEIGHTS, strength=8)), refuses=NO_SHARED_NOISE
     ),
     Feature("field", "random", given(field=jf.Field.random(SITES)), refuses=NO_SHARED_NOISE),
+    Feature("field", "hopf", given(field=HOPF), refuses=NO_SHARED_NOISE | {"swept-noise": "noise"}),
     Feature("delays", "delays", add_delays),
     Feature(
         "detuning",
@@ -204,6 +214,7 @@ FEATURES = (
     Feature("independent cells", "independent", given(independent_cells=True)),
     Feature("measures", "measure", given(measures={"peak": functions.own_measure()}), changed=change_measure),
     Feature("signals", "signals", given(signals=["power", "phase_locking", "amplitude_correlation"])),
+    Feature("signals", "fit", given(signals=["metastability"], measured_correlation=MEASURED)),
     Feature("dwell", "dwell", given(dwell=0.004, entropy_cutoff=0.6)),
     Feature("events", "events", add_events),
     Feature("start", "start-arrays", given(start=START)),

@@ -21,7 +21,7 @@ from tests.relations.cases import CASES, QUICK
 from tests.relations.features import CONSTANT_GATES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxfield.JaxfieldWarning")
-BUILT_IN_GATES = (*CONSTANT_GATES, jf.binary, jf.saturation, jf.homeostatic)
+BUILT_IN_GATES = (*CONSTANT_GATES, jf.binary, jf.saturation, jf.cubic, jf.homeostatic)
 # Batches of other shapes round differently. An entropy counts matches, so it then moves in steps.
 ROUNDING, ENTROPY_STEP = 1e-3, 5e-3
 
@@ -127,7 +127,8 @@ def a_continued_run_equals_the_unbroken_one(trial):
     first = jf.simulate(**arguments | {"duration": 0.1})
     unbroken = jf.simulate(**arguments | {"duration": 0.2, "dt": first.attrs["dt"]})
     jf.save(first, trial.file)
-    functions = own_functions(arguments, "inhibition", "scheme", "stimulus", "measures", "signals", "events")
+    functions = own_functions(arguments, "inhibition", "scheme", "stimulus", "measures", "events")
+    functions |= {name: arguments[name] for name in ("signals", "measured_correlation") if name in arguments}
     inheriting = jf.simulate(
         start=jf.load(trial.file), duration=0.05, batch_size=arguments["batch_size"], **functions
     )

@@ -3,7 +3,10 @@
 import errno
 import os
 import shutil
+import sys
+import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -11,10 +14,12 @@ import pytest
 import xarray as xr
 
 import jaxfield as jf
-from jaxfield.engine import machine as memory
-from jaxfield.engine import workers
+from jaxfield import resources
+from jaxfield.engine import machine, workers
+from jaxfield.engine.tasks import Computed
 from jaxfield.problem import grid
-from jaxfield.storage import writing
+from jaxfield.problem.config import member_variables
+from jaxfield.storage import store, writing
 from tests.helpers import SWEEP, no_warning
 
 
@@ -87,7 +92,7 @@ def test_a_write_or_a_rename_is_tried_again(tmp_path, monkeypatch, owner, name):
 
 def test_a_drive_that_is_not_mounted_is_refused(tmp_path, monkeypatch, computed):
     drive = tmp_path.resolve() / "drive"
-    monkeypatch.setattr(writing, "_COLAB_DRIVES", (drive,))
+    monkeypatch.setattr(resources, "_COLAB_DRIVES", (drive,))
     with pytest.raises(jf.InputError, match="Drive isn't mounted"):
         jf.sweep(**SWEEP, out=drive / "MyDrive/a")
     assert not computed
@@ -181,8 +186,8 @@ def test_a_batch_jobs_memory_limit_is_found(tmp_path, monkeypatch, membership, l
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    monkeypatch.setattr(memory, "_SYSTEM_ROOT", tmp_path)
-    assert memory.host_memory() == 1_000_000
+    monkeypatch.setattr(resources, "_SYSTEM_ROOT", tmp_path)
+    assert resources.host_memory() == 1_000_000
 
 
 @pytest.mark.parametrize(
@@ -200,4 +205,61 @@ def test_a_batch_jobs_memory_limit_is_found(tmp_path, monkeypatch, membership, l
     ],
 )
 def test_xlas_ways_of_running_out_of_memory(message, expected):
-    assert memory.is_out_of_memory(jax.errors.JaxRuntimeError(message)) is expected
+    assert machine.is_out_of_memory(jax.errors.JaxRuntimeError(message)) is expected
+
+
+@pytest.mark.parametrize("is_readable", [True, False])
+def test_a_table_that_is_open_in_a_spreadsheet_does_not_stop_a_sweep(tmp_path, monkeypatch, is_readable):
+    jf.sweep(**SWEEP, out=tmp_path)
+    table, replace, read_bytes = tmp_path / "table.csv", Path.replace, Path.read_bytes
+    before = table.read_bytes()
+
+    def refuse():
+        raise PermissionError(errno.EACCES, "The process cannot access the file")
+
+    with monkeypatch.context() as locked:
+        locked.setattr(Path, "replace", lambda old, new: refuse() if new == table else replace(old, new))
+        if not is_readable:
+            locked.setattr(Path, "read_bytes", lambda path: refuse() if path == table else read_bytes(path))
+        with pytest.warns(jf.StorageWarning, match="spreadsheet has it open"):
+            more = jf.sweep(**SWEEP | {"members": 16}, out=tmp_path)
+    assert table.read_bytes() == before
+    xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc")["p_pattern"], more["p_pattern"])
+    jf.sweep(**SWEEP | {"members": 16}, out=tmp_path)
+    (new,) = tmp_path.glob("table-new-*.csv")
+    assert table.read_bytes() == new.read_bytes() != before
+
+
+def test_a_sweep_peaks_within_what_the_memory_check_allows(tmp_path, monkeypatch):
+    """The members are random numbers, because computing 400,000 would take minutes."""
+
+    def invent(task, *_):
+        random, names = np.random.default_rng(0), member_variables(task.config, [])
+        return Computed({name: random.random(task.size, np.float32) for name in names}, {}, frozenset())
+
+    monkeypatch.setattr(workers, "compute", invent)
+    jf.sweep(**SWEEP, out=tmp_path / "imports")
+    # These limits are scaled down with the sweep.
+    monkeypatch.setattr(store, "_FIRST_SAVE_SECONDS", 0)
+    monkeypatch.setattr(store, "_LARGEST_PIECE_TO_MERGE", 4e4)
+    for members in (100_000, 101_000):
+        arguments = SWEEP | {"members": members, "batch_size": 40_000, "out": tmp_path / "sweep"}
+        tracemalloc.start()
+        jf.sweep(**arguments)
+        _, peak = tracemalloc.get_traced_memory()
+        tracemalloc.stop()
+        with monkeypatch.context() as small, pytest.raises(jf.InputError, match="half of this machine"):
+            small.setattr(resources, "host_memory", lambda peak=peak: peak)
+            jf.sweep(**arguments)
+
+
+def test_the_note_about_saved_work_is_printed_where_ipython_would_hide_it(tmp_path, monkeypatch, capsys):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(workers, "compute", interrupt)
+    for version, is_printed in (((7, 34, 0), True), ((9, 0, 0), False)):
+        monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(version_info=version, get_ipython=object))
+        with pytest.raises(KeyboardInterrupt, match="saved so far"):
+            jf.sweep(**SWEEP, out=tmp_path, progress=False)
+        assert ("saved so far" in capsys.readouterr().err) == is_printed

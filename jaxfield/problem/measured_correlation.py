@@ -1,0 +1,89 @@
+"""The measured functional connectivity to which each member's correlations are compared."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxfield.errors import InputError, InputWarning, warn
+from jaxfield.model.coupling import Weights
+from jaxfield.model.field import Field
+from jaxfield.readers.matrices import labelled_matrix, order_by_label
+from jaxfield.readers.networks import read_network
+from jaxfield.readers.reading import Network, ReadOptions
+
+NAME = "measured_correlation"
+# A matrix that was saved with few digits is symmetric, and within ±1, only to about this.
+_ROUNDING = 2e-3
+
+
+def measured_pairs(given: Any, fields: Sequence[Field]) -> Weights:
+    """Return the value for each pair of sites, in the order of `np.triu_indices`.
+
+    `given` is a matrix, a file, or a `Network` that was read from one. Its diagonal is ignored, and one
+    triangle is enough. If it and the fields have labels, it is put in the fields' order.
+    """
+    matrix, labels = _read(given)
+    for field in fields:
+        if field.sites != len(matrix):
+            raise InputError(
+                f"{NAME} has {len(matrix):,} sites, and the field {field.name!r} has {field.sites:,}. "
+                "Give a row and a column for each site."
+            )
+    orders = {field.labels for field in fields} - {None}
+    if len(orders) > 1:
+        raise InputError(
+            f"The fields' sites differ in their labels, so no one {NAME} fits. Sweep them apart."
+        )
+    if labels and orders:
+        order = order_by_label(NAME, labels, orders.pop())
+        matrix = matrix[np.ix_(order, order)]
+    # In float32, so that another machine's rounding of the same data gives the same folder.
+    return Weights(_checked_pairs(matrix).astype(np.float32))
+
+
+def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
+    """The matrix, and its labels if it has any."""
+    if isinstance(given, str | os.PathLike):
+        given = read_measured(given)
+    if isinstance(given, Network):
+        return given.matrix, given.labels
+    with suppress(TypeError, ValueError, AttributeError):
+        # Many tools leave NaN on the diagonal, and Fisher's transform makes it infinite.
+        is_diagonal = np.eye(*np.shape(given), dtype=bool)
+        if hasattr(given, "columns"):
+            given = given.mask(is_diagonal & ~np.isfinite(given.to_numpy(float)), 1.0)
+        elif not np.ma.is_masked(given):
+            given = np.where(is_diagonal, 1.0, given)
+    return labelled_matrix(NAME, given)
+
+
+def read_measured(path: str | os.PathLike[str], part: str | None = None) -> Network:
+    """Read a file of correlations as it is laid out. `part` names the variable or sheet."""
+    return read_network(path, ReadOptions.from_arguments(part, None, False, None))
+
+
+def _checked_pairs(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """The entries above the diagonal, which must agree with those below it unless each pair is given once."""
+    rows, columns = np.triu_indices(len(matrix), 1)
+    above, below = matrix[rows, columns], matrix[columns, rows]
+    if not (above * below).any():
+        above = below = above + below
+    if (gaps := np.abs(above - below)).max(initial=0) > _ROUNDING:
+        worst = gaps.argmax()
+        raise InputError(
+            f"{NAME} must be symmetric, but sites {rows[worst] + 1} and {columns[worst] + 1} (counting from "
+            f"1) have {above[worst]:g} one way and {below[worst]:g} the other. Give correlations."
+        )
+    if len(np.unique(above)) < 2:
+        raise InputError(f"{NAME} is the same for every pair of sites, so no fit is defined. Give another.")
+    if (largest := np.abs(above).max()) > 1 + _ROUNDING:
+        warn(
+            f"{NAME} reaches {largest:.3g}, which no correlation does. It is used as it is. If it holds "
+            "Fisher's z, give its tanh.",
+            InputWarning,
+        )
+    return (above + below) / 2
