@@ -55,7 +55,8 @@ class EIPair:
         if not self.s_ie * self.s_ei > needed:
             raise InputError(
                 f"This pair does not oscillate: s_ie * s_ei must be above {needed:.6g}, got "
-                f"{self.s_ie * self.s_ei:.6g}. Raise s_ie or s_ei, or lower s_ee."
+                f"{self.s_ie * self.s_ei:.6g}. Raise s_ie or s_ei, or lower s_ee. The time constants, "
+                f"tau_e={self.tau_e:g} and tau_i={self.tau_i:g}, are in seconds."
             )
 
     @property

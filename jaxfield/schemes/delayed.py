@@ -107,6 +107,7 @@ class Delayed:
     """What delayed coupling adds to each site in one step.
 
     Attributes:
+        coupling: An `EachConnection` or an `EachWave`, or the form that the engine has put it in.
         slots: The number of steps that the coupling reads, the present one included.
         decay: (λ + iΔ) Δt/2, where Δ is each site's detuning in rad/s.
         turn: exp(−iωΔt).
@@ -114,7 +115,7 @@ class Delayed:
         span: Δt exp(−λΔt/2).
     """
 
-    coupling: EachConnection | EachWave
+    coupling: Any
     slots: int = attribute(metadata=STATIC)
     decay: Leaf
     turn: Leaf

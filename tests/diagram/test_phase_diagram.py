@@ -180,6 +180,7 @@ def test_it_says_when_there_is_no_transition(device):
     jf.plots.phase_diagram(diagram).draw_without_rendering()
 
 
+@pytest.mark.filterwarnings("ignore:.*within the regions")  # The line sweeps over part of a region.
 def test_a_line_that_is_a_transient_is_warned_of(device):
     device.drift = 1.5
     with pytest.warns(jf.ResultWarning, match="moves by over 10 % .* with twice the duration\\."):
@@ -261,8 +262,9 @@ def test_synchrony_is_set_apart_from_patterns(device):
     figure = jf.plots.phase_diagram(diagram)
     assert {"pattern and synchrony, mixed", "change of wavenumber k"} <= set(legend_of(figure))
     assert "noise and pattern, mixed" not in legend_of(figure)
-    # The wavenumber changes at δ = 160, and the scouts that show it are 7.5 apart.
-    assert_allclose(figure.axes[1].collections[-1].get_paths()[0].vertices[:, 0], 160, atol=7.5 / 2)
+    # The wavenumber changes at δ = 160, which only the scouts at 157.5 and 165 show.
+    border = figure.axes[1].collections[-1].get_paths()[0].vertices[:, 0]
+    assert border.min() > 157.5 and border.max() < 165
 
 
 @pytest.mark.parametrize(

@@ -19,11 +19,12 @@ import jaxfield as jf
 from jaxfield.engine import program, stepper
 from jaxfield.engine.compiling import compiler_options
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
+from jaxfield.precision import computing_in
 from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
 from jaxfield.schemes import operators
 
-CELLS, MEMBERS, SITES = 289, 64, 100
+CELLS, MEMBERS = 289, 64
 # NVIDIA's figures: name, compute capability, cores, bytes a second, L2, shared memory, threads a core.
 DEVICES = {
     "T4": ("Tesla T4", (7, 5), 40, 320e9, 4 * 2**20, 64 * 2**10, 1024),
@@ -81,22 +82,25 @@ def _sharding(device):
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def lowered_program(device, **arguments):
-    """The program that a sweep would give to this GPU, the segments of each call to it, and its plan."""
-    given = Call.of(jf.sweep, dict(field="A", delta=np.linspace(120, 140, CELLS), **arguments))
-    tile = Tile(np.arange(CELLS), range(MEMBERS), BatchShape(CELLS, MEMBERS))
-    task, sharding = BatchTask.of(Problem.from_call(given), tile), _sharding(device)
+def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
+    """The program that a sweep would give to a GPU, traced; the segments of each call to it; and its plan.
+
+    `sharding` is that of the GPU, if the program is to be compiled.
+    """
+    sharding = arguments.pop("sharding", None)
+    given = Call.of(jf.sweep, dict(field=field, delta=np.linspace(120, 140, shape[0]), **arguments))
+    tile = Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
+    task = BatchTask.of(Problem.from_call(given), tile)
 
     def abstractly(device, function, *arguments, **static):
         return jax.eval_shape(partial(function, **static), *arguments)
 
     due = [*stepper.measured_steps(task).values(), stepper.sampled_steps(task)]
     groups = stepper._group_segments(task, "gpu", due, set())
-    calls, plan = (
-        [stepper._segment_arrays(group, 0, due, {}) for group in groups],
-        stepper.plan_for(task, "gpu"),
-    )
+    calls = [stepper._segment_arrays(group, 0, due, {}) for group in groups]
+    plan = stepper.plan_for(task, "gpu")
     with (
+        computing_in("float32"),
         mock.patch.object(jax, "default_backend", lambda: "gpu"),
         mock.patch.object(stepper, "call", abstractly),
     ):
@@ -106,7 +110,7 @@ def lowered_program(device, **arguments):
         shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), (cells, batch, calls[0])
         )
-        return jax.jit(partial(program.advance, plan=plan)).lower(*shapes), calls, plan
+        return jax.jit(partial(program.advance, plan=plan)).trace(*shapes), calls, plan
 
 
 def _forget_operators():
@@ -115,11 +119,12 @@ def _forget_operators():
 
 
 @cache
-def counts(device, scheme, gate):
-    """For a map of 289 cells × 64 members on the paper's ring, over 0.5 s."""
-    lowered, calls, plan = lowered_program(device, inhibition=gate, threshold=100, scheme=scheme)
+def counts(device, case):
+    """For one of `CASES`, which by default is a map of 289 cells × 64 members on the paper's ring."""
+    arguments = {"field": jf.Field.ring("A"), "shape": (CELLS, MEMBERS)} | CASES[case]
+    traced, calls, plan = traced_program(**arguments, sharding=_sharding(device))
     with tempfile.TemporaryDirectory() as folder:
-        lowered.compile(compiler_options("gpu") | {"xla_dump_to": folder})
+        traced.lower().compile(compiler_options("gpu") | {"xla_dump_to": folder})
         text = next(Path(folder).glob("*advance*gpu_after_optimizations.txt")).read_text()
     parts, length = parts_of(text), plan.steps_per_loop
     steps = np.concatenate([(each.last - each.first)[: each.count] for each in calls])
@@ -132,7 +137,7 @@ def counts(device, scheme, gate):
         "record": records,
         "no record": len(steps) - records,
     }
-    sites, loop = CELLS * MEMBERS * SITES, parts["loop of steps"]
+    sites, loop = math.prod(arguments["shape"]) * arguments["field"].sites, parts["loop of steps"]
     in_all = sum(turns[name] * parts[name].moved for name in turns)
     # The loop's condition is one more kernel.
     return Counts(
@@ -177,6 +182,13 @@ def parts_of(text):
     return {"call": call, "segment": segment, **parts}
 
 
+def _branches_in(text):
+    """The names of a conditional's branches, with the one for false first."""
+    if listed := re.search(r"branch_computations=\{(.*?)\}", text):
+        return re.findall(r"[\w.\-]+", listed[1])
+    return [re.search(rf"{truth}_computation=%?([\w.\-]+)", text)[1] for truth in ("false", "true")]
+
+
 def _work(computations, name):
     shapes, total = {each[0]: each[1] for each in computations[name]}, Work()
     for _, shape, operation, operands, rest in computations[name]:
@@ -190,7 +202,7 @@ def _work(computations, name):
             else:
                 total.loops.append(body)
         elif operation == "conditional":
-            names = re.findall(r"[\w.\-]+", re.search(r"branch_computations=\{(.*?)\}", rest)[1])
+            names = _branches_in(rest)
             total.branches += [_work(computations, each) for each in names]
         elif operation not in _FREE:
             is_product = "gemm" in rest
@@ -208,12 +220,23 @@ def own_gate(amplitude, threshold):
     return jf.saturation(amplitude, threshold)
 
 
-CASES = [("published", jf.saturation), ("cartesian", jf.saturation), ("cartesian", own_gate)]
+def _delayed_network():
+    """80 regions that are all joined, with delays of up to 30 ms."""
+    weights, lengths = np.random.default_rng(0).uniform(size=(2, 80, 80))
+    return jf.Field.from_matrix(weights, normalize="spectral", strength=100, lengths=150 * lengths, speed=5)
+
+
+CASES = {
+    "published": {"inhibition": jf.saturation, "threshold": 100, "scheme": "published"},
+    "cartesian": {"inhibition": jf.saturation, "threshold": 100},
+    "a user's gate": {"inhibition": own_gate, "threshold": 100},
+    "delays": {"inhibition": jf.saturation, "threshold": 100, "field": _delayed_network(), "shape": (16, 64)},
+}
 
 if __name__ == "__main__":
-    print("| device | scheme | gate | kernels a step | bytes in the steps | bytes in all |")
+    print("| device | case | kernels a step | bytes in the steps | bytes in all |")
     for device in DEVICES:
-        for scheme, gate in CASES:
-            found = counts(device, scheme, gate)
+        for case in CASES:
+            found = counts(device, case)
             figures = f"{found.kernels_a_step:.1f} | {found.bytes_in_steps:.1f} | {found.bytes_in_all:.1f}"
-            print(f"| {device} | {scheme} | {gate.__name__} | {figures} |", flush=True)
+            print(f"| {device} | {case} | {figures} |", flush=True)

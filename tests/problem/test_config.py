@@ -18,7 +18,7 @@ NOT_TAKEN = {
     jf.boundary: {"independent_cells"},
     jf.phase_diagram: {"independent_cells"},
     jf.rare: {"records"},
-    jf.calibrate: {"records", "dwell", "signals", "independent_cells"},
+    jf.calibrate: {"records", "dwell", "signals", "measured_correlation", "independent_cells"},
 }
 OTHER_VALUES = {
     "scheme": "polar",

@@ -93,7 +93,7 @@ class Checked(Exception):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"field": "A", "tau_e": [0.003, 3]}, "tau_e=3 is in seconds.*0.003"),
+        ({"field": "A", "tau_e": 3, "tau_i": 6}, "tau_e=3 is in seconds.*0.003"),
         ({"frequency": 251.3}, "rad/s, give 40"),
         ({"frequency": 0.05}, "under one cycle"),
         ({"duration": 2000}, "milliseconds, give 2"),

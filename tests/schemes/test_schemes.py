@@ -121,8 +121,7 @@ def test_a_gradients_memory_grows_as_the_root_of_the_steps():
     ("scheme", "gate"), [("cartesian", jf.static), ("cartesian", jf.homeostatic), ("published", smooth)]
 )
 def test_the_program_lowers_for_cuda_at_full_precision_with_no_callback(field, scheme, gate):
-    function, arguments, _ = traced_program(field, (2, 3), inhibition=gate, threshold=1, scheme=scheme)
-    traced = jax.jit(function).trace(*arguments)
+    traced, _, _ = traced_program(field, (2, 3), inhibition=gate, threshold=1, scheme=scheme)
     text = traced.lower(lowering_platforms=("cuda",)).as_text()
     products = re.findall(r"stablehlo.dot_general.*", text)
     assert products or len(field.shape) == 2
