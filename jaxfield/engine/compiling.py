@@ -147,8 +147,9 @@ _PROGRAMS_KEPT = 24
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each core has a batch of its own, so XLA's threads would only get in each other's way. The second pass
-    # would remove the barriers of `fusion.stored_on_cpu` before they had any effect.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
+    # would remove the barriers of `fusion.stored_on_cpu` before they had any effect. The third turns a loop
+    # over tiny arrays into one kernel, and aborts the process if the loop holds such a barrier.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander,small-while-loop-hoisting",
     "xla_cpu_multi_thread_eigen": False,
 }
 # For JAX_DISABLE_MOST_OPTIMIZATIONS. XLA's older code generator, which JAX has up to 0.10, compiles a kernel

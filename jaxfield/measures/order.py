@@ -93,13 +93,31 @@ def order_of_turns(
     half = (..., slice(shape[-1] // 2 + 1))
     is_own_opposite = np.all([2 * k % side == 0 for k, side in zip(np.indices(shape), shape, strict=True)], 0)
     power = np.where(is_own_opposite, 1, 2)[half] * sum(wave.real**2 + wave.imag**2 for wave in waves)
-    strongest = power.max(axes, keepdims=True)
     tie = 1 - roundings * float(jnp.finfo(turns.dtype).eps)
+    strongest = _largest(power, axes, tie) if roundings else power.max(axes, keepdims=True)
     is_strongest = power >= tie * strongest if roundings else power == strongest
     # argmax is several times slower on a CPU.
     wavenumber = jnp.where(is_strongest, distances(shape)[half].astype(turns.dtype), jnp.inf).min(axes)
     share = jnp.minimum(strongest.reshape(batch) / float(sites) ** 2, 1)
     return SpatialOrder(share, jnp.where(jnp.isnan(share), jnp.nan, wavenumber))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _largest(values: Array, axes: tuple[int, ...], tie: float) -> Array:
+    """Return the maximum over `axes`. Its derivative is the mean of those above `tie` times the maximum.
+
+    JAX's own derivative averages over the values that equal the maximum, and is NaN if none does.
+    """
+    return values.max(axes, keepdims=True)
+
+
+@_largest.defjvp
+def _largest_derivative(
+    axes: tuple[int, ...], tie: float, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
+    largest = primals[0].max(axes, keepdims=True)
+    is_tied = (primals[0] >= tie * largest).astype(largest.dtype)
+    return largest, (is_tied * tangents[0]).sum(axes, keepdims=True) / is_tied.sum(axes, keepdims=True)
 
 
 @jax.jit
