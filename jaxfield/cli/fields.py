@@ -56,7 +56,9 @@ def fields_and_axes(given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
             axes[name] = changes.pop(name)
 
     def apply_changes(field: jf.Field) -> jf.Field:
-        of_sites = {name: read_numbers(path, field.sites, field.labels) for name, path in files.items()}
+        of_sites: dict[str, Any] = {
+            name: read_numbers(path, field.sites, field.labels) for name, path in files.items()
+        }
         return field.replace(**of_sites, **changes) if of_sites or changes else field
 
     made = _construct_fields(flags, None if is_hopf else fixed_pair, axes)

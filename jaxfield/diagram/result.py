@@ -7,6 +7,7 @@ and those of the regions along "region_probe".
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -198,13 +199,13 @@ def add_line_probes(diagram: xr.Dataset, probes: Probes) -> xr.Dataset:
 
 def add_region_probes(diagram: xr.Dataset, probes: RegionProbes) -> xr.Dataset:
     """The diagram with what a longer run changed far from its line."""
+    of_probes = partial(described_variable, "region_probe")
     variables = {
-        name: described_variable("region_probe", *details)
-        for name, details in {
-            "region_probe": (probes.points, "number of the point that was run for longer"),
-            "region_change": (probes.changes, f"change in the probability with {LONGER}", "1"),
-            "region_overturns": (probes.overturns, "the probability changes enough to change a conclusion"),
-        }.items()
+        "region_probe": of_probes(probes.points, "number of the point that was run for longer"),
+        "region_change": of_probes(probes.changes, f"change in the probability with {LONGER}", "1"),
+        "region_overturns": of_probes(
+            probes.overturns, "the probability changes enough to change a conclusion"
+        ),
     }
     # A parameter of the user's keeps its name.
     return diagram if variables.keys() & diagram.coords.keys() else diagram.assign(variables)

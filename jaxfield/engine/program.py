@@ -237,7 +237,8 @@ def _update_if(condition: Array, update: Callable[[Any], Any], values: Any) -> A
 
     It is a loop of one turn or none, which works in place. `lax.cond` would copy the arrays in either case.
     """
-    return lax.while_loop(lambda pair: pair[0], lambda pair: (False, update(pair[1])), (condition, values))[1]
+    first: tuple[Any, Any] = (condition, values)
+    return lax.while_loop(lambda pair: pair[0], lambda pair: (False, update(pair[1])), first)[1]
 
 
 def _take_steps(first: Array, last: Array, step: Step, draw: Draw, state: State, length: int) -> State:

@@ -227,10 +227,25 @@ def _sum_in_groups(buffer: Array, starts: Array, weights: tuple[Array, Array]) -
 
 
 def _sum_at_once(buffer: Array, starts: Array, weights: tuple[Array, Array]) -> Array:
-    """The same as suits a GPU, which gathers, multiplies and sums in one kernel."""
+    """The same as suits a GPU, which gathers, multiplies and sums without storing the terms.
 
-    def as_groups_of_one(values: Array) -> Array:
-        return jnp.moveaxis(values, 3, 2).reshape(-1, values.shape[2], *values.shape[4:])
+    XLA does that only if the gathered values have one reader, and are summed along their first axis.
+    """
 
-    a, b = map(as_groups_of_one, weights)
-    return lax.complex(*_weigh_windows(buffer, as_groups_of_one(starts), (a, b))).sum(0)
+    def by_term(values: Array) -> Array:
+        """Rearrange (pass, group, row, window, tap, last) as (term, row, last)."""
+        return jnp.moveaxis(values, 2, 4).reshape(-1, values.shape[2], values.shape[-1])
+
+    blocks, _, _, width = buffer.shape
+    taps = jnp.arange(TAPS, dtype=starts.dtype)[:, None] * jnp.array([0, 1], starts.dtype)
+    axes = lax.GatherDimensionNumbers(offset_dims=(2, 3), collapsed_slice_dims=(1, 2), start_index_map=(1, 2))
+    places = by_term(starts[..., None, :] + taps)
+
+    def weighted_sum(weights: Array, places: Array) -> Array:
+        values = lax.gather(buffer, places, axes, (blocks, 1, 1, width), mode="promise_in_bounds")
+        parts = values.reshape(*values.shape[:-1], 2, -1)
+        return (by_term(weights)[:, :, None, None] * parts).sum(0).transpose(2, 1, 0, 3)
+
+    # Each part of the weights gathers for itself, and the barrier keeps XLA from merging the two again.
+    (au, av), (bu, bv) = map(weighted_sum, weights, (places, lax.optimization_barrier(places)))
+    return lax.complex(au - bv, av + bu)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxfield.engine.tasks import BatchTask
 from jaxfield.engine.traffic import select
+from jaxfield.model.pair import input_gain
 from jaxfield.problem.stimulus import Stimulus
 from jaxfield.schemes.base import FORCING, TIME
 from jaxfield.schemes.forcing import IMPULSES
@@ -58,11 +59,12 @@ def _forcing_table(
     Cells that agree in their impulses share a column.
     """
     column_of_key: dict[object, int] = {}
-    columns, column_of_cell = [], []
+    columns: list[NDArray] = []
+    column_of_cell = []
     for cell in np.minimum(np.arange(task.shape.cells), len(task.fields) - 1):
         pair = task.fields[cell].pair
         values = {name: float(column[cell]) for name, column in task.stimulus_values.items()}
-        key = (pair.angular_frequency, pair.tau_e, *values.values())
+        key = (pair.angular_frequency, input_gain(pair), *values.values())
         if key not in column_of_key:
             column_of_key[key] = len(columns)
             columns.append(stimulus.impulses(values, pair, starts, task.time_grid.dt, task.config.dtype))

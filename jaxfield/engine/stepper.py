@@ -210,7 +210,7 @@ class _CallUnderWay(NamedTuple):
     """
 
     failed_at: jax.Array
-    last_failure: jax.Array
+    last_failure: Any
     work: float
     wanted: list[tuple[list[Any], Any]]
 

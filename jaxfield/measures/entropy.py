@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfield.errors import AccuracyWarning, warn
-from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_both
+from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_matches
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.validation import choice, number, switch, whole_number
@@ -191,7 +191,7 @@ def _count_by_pairs(
         return jnp.abs(wrapped(difference) if options.circular else difference) <= tolerance[..., None]
 
     short_matches = reduce(jnp.logical_and, map(are_close, range(m)))
-    longer, shorter = count_both(short_matches & are_close(m), short_matches, axes=(-2, -1))
+    longer, shorter = count_matches(short_matches, are_close(m))
     # Every template matches itself.
     return (longer - long_templates).astype(x.dtype), (shorter - short_templates).astype(x.dtype)
 

@@ -1,6 +1,6 @@
 """Steering how XLA fuses operations into kernels, which are the loops over arrays that it compiles.
 
-Neither function changes what is computed.
+None of these functions changes what is computed.
 """
 
 from collections.abc import Sequence
@@ -38,3 +38,16 @@ def count_both(first: Array, second: Array, axes: Sequence[int]) -> tuple[Array,
         lambda counts, more: (lax.add(counts[0], more[0]), lax.add(counts[1], more[1])),
         [axis % first.ndim for axis in axes],
     )
+
+
+def count_matches(matches: Array, next_is_close: Array) -> tuple[Array, Array]:
+    """Count, over the last two axes, the pairs that are true in both arrays, and those true in the first.
+
+    A GPU would store `matches` if two counts read it. So there they are the two halves of one 32-bit sum,
+    if they fit.
+    """
+    if jax.default_backend() == "cpu" or matches.shape[-2] * matches.shape[-1] > 0xFFFF:
+        return count_both(matches & next_is_close, matches, axes=(-2, -1))
+    ones = jnp.where(next_is_close, np.uint32(0x10001), np.uint32(1))
+    both = jnp.where(matches, ones, np.uint32(0)).sum((-2, -1), dtype=jnp.uint32)
+    return (both >> 16).astype(jnp.int32), (both & 0xFFFF).astype(jnp.int32)

@@ -220,7 +220,8 @@ def _draw_outcomes(ax: Axes, diagram: xr.Dataset) -> Legend:
 
 def _mixture_legend(diagram: xr.Dataset) -> Legend:
     """A swatch for each pair of outcomes that share a region, in the colour that is typical of it."""
-    shares, legend = outcome_shares(diagram).values, {}
+    shares = outcome_shares(diagram).values
+    legend: Legend = {}
     colours = np.array([to_rgb(_OUTCOME_COLOURS[name]) for name in OUTCOMES])
     for one, other in combinations(range(len(OUTCOMES)), 2):
         is_mixed = np.minimum(shares[one], shares[other]) >= _SHARE_TO_LABEL

@@ -137,7 +137,8 @@ class Config:
     @property
     def signal_summaries(self) -> dict[str, tuple[SignalSummary, ...]]:
         """The numbers that each member keeps of each signal."""
-        return signal_summaries(self.signals, self.measured_correlation and self.measured_correlation.values)
+        measured = self.measured_correlation
+        return signal_summaries(self.signals, None if measured is None else measured.values)
 
     def to_inherit(self) -> "Config":
         """The settings that a continued run starts from, with the others back at their defaults."""

@@ -53,7 +53,7 @@ def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
         return given.matrix, given.labels
     with suppress(TypeError, ValueError, AttributeError):
         # Many tools leave NaN on the diagonal, and Fisher's transform makes it infinite.
-        is_diagonal = np.eye(*np.shape(given), dtype=bool) if np.ndim(given) == 2 else False
+        is_diagonal = np.equal(*np.indices(np.shape(given))) if np.ndim(given) == 2 else False
         if hasattr(given, "columns"):
             given = given.mask(is_diagonal & ~np.isfinite(given.to_numpy(float)), 1.0)
         elif not np.ma.is_masked(given):

@@ -16,7 +16,7 @@ from jaxfield.errors import AccuracyWarning, InputError, warn
 from jaxfield.measures.quantities import CLOSED_TO_GATES
 from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth
 from jaxfield.model.gates import Gate, call_gate, initial_memory
-from jaxfield.model.pair import Oscillator
+from jaxfield.model.pair import Oscillator, input_gain
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED
 from jaxfield.problem.fingerprint import Fingerprint, fingerprint_of
@@ -89,7 +89,7 @@ class _KeptImpulses:
 
     @staticmethod
     def _key(values: Mapping[str, float], pair: Oscillator, dt: float) -> object:
-        return pair.angular_frequency, pair.tau_e, dt, frozenset(values.items())
+        return pair.angular_frequency, input_gain(pair), dt, frozenset(values.items())
 
 
 @lru_cache(maxsize=_CALLS_KEPT_ON_A_WORKER)
@@ -308,7 +308,7 @@ class _StepCheck:
     def _response(self, cell: DrivenCell, will_run: bool) -> _Response:
         pair, steps = cell.field.pair, cell.time_grid.steps
         values = {name: cell.values[name] for name in self._stimulus.parameters}
-        key = (pair.angular_frequency, pair.tau_e, pair.damping, steps, *values.values())
+        key = (pair.angular_frequency, input_gain(pair), pair.damping, steps, *values.values())
         if key not in self._responses:
             stretches = self._integrate_run(cell, values, will_run)
             self._responses[key] = _measure_response(stretches, pair, cell.time_grid)

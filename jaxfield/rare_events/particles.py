@@ -13,6 +13,7 @@ measures and parents, and pieces the members' histories together at the end.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -114,7 +115,8 @@ def evolve_populations(
     precision = "float32" if device.platform == "tpu" else "float64"
     steering = _steering(task, size, tilts, names, precision)
     shape = (*steering.strength.shape, size)
-    weights = _Weights(*np.zeros((3, *shape), precision), np.zeros(shape[:-1], np.int32))
+    zeros = partial(np.zeros, shape, precision)
+    weights = _Weights(zeros(), zeros(), zeros(), np.zeros(shape[:-1], np.int32))
     stage_of_step = {step: stage for stage, step in enumerate(task.time_grid.judged_steps().tolist())}
     parents_by_stage: list[NDArray] = []
     with Stepper(task, device, control) as stepper:

@@ -145,7 +145,7 @@ def _run_pilots(task: PopulationTask, device: jax.Device, control: Control) -> C
                 break
         by_route.append([search.findings() for search in searches])
     arrays = {
-        name: np.stack([[found[name] for found in by_cell] for by_cell in by_route], axis=1)
+        name: np.stack([np.array([found[name] for found in by_cell]) for by_cell in by_route], axis=1)
         for name in by_route[0][0]
     }
     return Computed(arrays, {}, frozenset())

@@ -110,7 +110,8 @@ def add_probabilities(result: xr.Dataset, event_set: EventSet) -> xr.Dataset:
         of_cells |= {f"p_{name}": estimate, f"p_{name}_low": low, f"p_{name}_high": high}
     if manifest.config.measured_correlation is not None and manifest.kind != "run":
         alpha = manifest.design.stopping_rule.alpha(trials)
-        of_cells |= zip(MEAN_FIT, mean_interval(members.numbers[FIT], members.present, alpha), strict=True)
+        fit = mean_interval(members.numbers[FIT], members.present, alpha)
+        of_cells |= zip(MEAN_FIT, map(np.asarray, fit), strict=True)
     result = result.assign({name: (members.dims[:-1], values) for name, values in of_cells.items()})
     result = result.assign({name: (members.dims, values) for name, values in of_members.items()})
     for event in event_set.own_events:

@@ -4,6 +4,7 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 
@@ -164,7 +165,7 @@ def _refines_diagram(result: xr.Dataset, earlier: xr.Dataset) -> bool:
         return False
     # An event that is a function is known only by its flags, and may have been changed.
     flags = [name for name in maps if str(name).startswith("simulated_is_")]
-    places = [f"simulated_{name}" for name in axes]
+    places: Any = [f"simulated_{name}" for name in axes]
     new, old = xr.align(
         *(each[[*flags, "simulated_members"]].set_index({POINT: places}) for each in (result, earlier))
     )

@@ -15,7 +15,7 @@ NUMBERS = ["late_entropy", "late_order", "late_slope", "late_inhibition_spent", 
 OTHERS = {"delta": [0, 60, 190], "threshold": [0.1, 50], "d2": [5, 12], "noise": [0, 3]}
 
 
-def test_records_say_only_what_is_kept():
+def test_records_that_divide_a_hundred_change_no_member():
     for question, arguments in ((jf.sweep, SWEEP), (jf.simulate, RUN)):
         usual = question(**arguments)
         for records in (1, 10, 50):
@@ -119,3 +119,12 @@ def test_a_users_gate_is_not_dropped_without_a_word():
     with no_warning("your gate"):
         later = jf.simulate(**without(RUN, "delta", "threshold") | {"inhibition": mine}, start=first)
     assert (later["delta"], later["threshold"]) == (130, 5)
+
+
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:The entropy of")
+def test_a_lone_member_of_a_tiny_field_is_the_same_as_among_others():
+    """XLA compiles the loops over so few numbers in another way."""
+    arguments = RUN | {"field": jf.Field.ring("A", sites=4), "trajectories": 0}
+    alone, among = jf.simulate(**arguments | {"members": 1}), jf.simulate(**arguments)
+    assert_allclose(alone["final_amplitude"][0], among["final_amplitude"][0], rtol=1e-4)

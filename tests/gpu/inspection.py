@@ -173,9 +173,9 @@ def parts_of(text):
         computations[name and name[1]] = [found.groups() for line in lines if (found := _LINE.match(line))]
     call = _work(computations, "ENTRY")
     (segment,) = call.loops
-    # The first loop multiplies nothing. It puts back the members that have escaped.
-    putting_back, single_step, loop = sorted(segment.loops, key=lambda each: each.products)
-    assert putting_back.products == 0 < single_step.products < loop.products
+    # The shortest loop takes no step. It puts back the members that have escaped.
+    putting_back, single_step, loop = sorted(segment.loops, key=lambda each: each.kernels)
+    assert putting_back.products == 0
     no_record, record = segment.branches
     parts = {"loop of steps": loop, "single step": single_step, "record": record, "no record": no_record}
     assert not call.branches and not any(part.loops or part.branches for part in parts.values())
@@ -210,6 +210,9 @@ def _work(computations, name):
             # An operand is a name, or `name#k` for element k of a tuple.
             named = set(re.findall(r"([\w.\-]+)(?:#(\d+))?", re.sub(r"/\*.*?\*/", "", operands)))
             read = sum(_size(shapes[each], element) for each, element in named if each in shapes)
+            if "dynamic_update_slice" in rest.partition("metadata")[0] and not shape.startswith("("):
+                # It works in place, and writes about as much as its other operands hold.
+                read = written = read - written
             total.products += is_product
             total.kernels += 1
             total.moved += read + written

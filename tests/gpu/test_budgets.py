@@ -14,21 +14,27 @@ from jaxfield.problem.problem import Problem
 from jaxfield.stats.intervals import StoppingRule
 from tests.gpu.inspection import CASES, DEVICES, counts
 
-# Those of the first release, whose cartesian moved 60 bytes in each step of 0.25 ms.
-MOST_KERNELS = {"published": 4.5, "cartesian": 5.3}
-MOST_BYTES_A_SECOND = {"published": 56 / 5e-5, "cartesian": 60 / 2.5e-4 / 4}
+# The most kernels a step, and bytes for each site and step: in the loop of steps, and over the whole run.
+BUDGETS = {
+    "published": (4.5, 57, 58),
+    "cartesian": (4.5, 38, 50),
+    "a user's gate": (5.3, 51, 62),
+    "delays": (9.5, 600, 950),
+}
 
 
 @pytest.mark.gpu_compiler
 @pytest.mark.parametrize("device", DEVICES)
-@pytest.mark.parametrize(("scheme", "gate"), CASES)
-def test_the_budgets(device, scheme, gate):
-    found = counts(device, scheme, gate)
-    assert 2 <= found.kernels_a_step <= MOST_KERNELS[scheme]
-    assert 24 <= round(found.bytes_a_site_step) <= MOST_BYTES_A_SECOND[scheme] * found.step + 1e-9
+@pytest.mark.parametrize("case", CASES)
+def test_the_budgets(device, case):
+    found, (kernels, in_steps, in_all) = counts(device, case), BUDGETS[case]
+    # The lower limits catch a count that has missed the program's work.
+    assert 2 <= found.kernels_a_step <= kernels
+    assert 24 <= found.bytes_in_steps <= in_steps
+    assert found.bytes_in_steps < found.bytes_in_all <= in_all
     assert not re.search(r" (infeed|outfeed|send|recv|copy-start)\(|callback|S\(5\)|f64\[", found.text)
     products = re.findall(r"__cublas.*", found.text)
-    assert products
+    assert products or case == "delays"
     assert all('"operand_precision":["HIGHEST","HIGHEST"]' in line for line in products)
 
 

@@ -1,5 +1,8 @@
 """The Hopf network against answers that are known without jaxfield."""
 
+from dataclasses import replace
+
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -7,7 +10,7 @@ from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_continuous_lyapunov
 
 import jaxfield as jf
-from tests.helpers import assert_mean, state_of
+from tests.helpers import assert_mean, assert_same_mean, state_of
 
 SITES, MEMBERS = 6, 256
 # A directed network with a diagonal, so that a transpose or a kept diagonal would show.
@@ -71,3 +74,32 @@ def test_without_noise_it_follows_the_equation_on_both_sides_of_the_bifurcation(
     assert_allclose(state_of(run)[0], solved[:, -1], rtol=1e-3)
     assert_allclose(run["correlation"][0], np.corrcoef(solved.real), atol=1e-3)
     assert_allclose(run["metastability"][0], abs((solved / abs(solved)).mean(0)).std(), rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.optimised
+@pytest.mark.parametrize("bifurcation", [-5.0, 12.0])
+def test_with_delays_and_noise_it_agrees_with_neurolib(bifurcation):
+    from experiments.benchmarks.hopf import by_jaxfield, invented_model
+    from experiments.benchmarks.neurolib_peer import run_members
+
+    model = replace(invented_model(SITES), bifurcation=bifurcation, strength=10.0, sigma=3.0, speed=40.0)
+    starts = np.exp(2j * np.pi * np.random.default_rng(0).uniform(size=(MEMBERS, SITES)))
+    run = by_jaxfield(model, starts, 2.0, signals="correlation")
+    _, _, amplitude, correlation = run_members(model, starts, np.arange(MEMBERS), 2.0, 5e-5)
+    assert_same_mean(run["final_amplitude"] ** 2, amplitude**2)
+    # neurolib couples only Re w. That squeezes each orbit, by about K / 2ω, which is 0.02 here.
+    pairs = np.triu_indices(SITES, 1)
+    assert_same_mean(run["correlation"].values[:, *pairs], correlation[:, *pairs], bias=0.02)
+    assert np.abs(correlation[:, *pairs].mean(0)).max() > 0.3, "too weak for the comparison to mean much"
+
+
+@pytest.mark.filterwarnings("ignore:The stimulus .* moves the gate")
+@pytest.mark.parametrize("bifurcation", [-5.0, 5.0])
+def test_a_resonant_stimulus_holds_a_site_where_it_balances_the_damping(bifurcation):
+    field = jf.Field.hopf(WEIGHTS, bifurcation=bifurcation, frequency=40, sigma=0, strength=0)
+    run = jf.simulate(
+        field, jf.cubic, delta=1, duration=8, members=1, stimulus=lambda time: 20 * jnp.cos(80 * np.pi * time)
+    )
+    # Half of a cosine turns with the site, so Z³ − a Z = 10. The other half adds a ripple of 10 / 2ω.
+    assert_allclose(run["final_amplitude"], np.roots([1, 0, -bifurcation, -10]).real.max(), atol=0.02)
