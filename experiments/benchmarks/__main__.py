@@ -3,7 +3,7 @@
 import os
 import warnings
 
-from experiments.benchmarks import comparisons, delays, diagram, rare, scaling, step_bias
+from experiments.benchmarks import comparisons, delays, diagram, hopf, rare, scaling, step_bias
 from experiments.report import main
 
 warnings.filterwarnings(
@@ -18,6 +18,7 @@ main(
         "published": comparisons.published,
         "cartesian": comparisons.cartesian,
         "delays": delays.delays,
+        "hopf": hopf.hopf,
         "entropy": comparisons.entropy,
         "cores": scaling.cores,
         "scaling": scaling.scaling,

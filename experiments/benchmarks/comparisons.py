@@ -9,11 +9,23 @@ from numpy.typing import NDArray
 
 import jaxfield as jf
 from experiments.benchmarks.jax_peers import Ready, bare_matmul, by_diffrax, by_vbjax, plain_jax
-from experiments.benchmarks.work import FIELD, MORE_ON_A_GPU, ON_CPU, PAPER_STEP, Work, machine, timed
+from experiments.benchmarks.work import (
+    FIELD,
+    MORE_ON_A_GPU,
+    ON_CPU,
+    PAPER_STEP,
+    TIMES_HEADER,
+    Timing,
+    Work,
+    machine,
+    timed,
+    timed_twice,
+    times_and_ratios,
+)
 from experiments.report import Report
 
 Peer = Callable[[Work, float], Ready]
-HEADER = ("work", "peer", "peer: run + compile", "jaxfield: run + compile", "ratio", "amplitudes")
+HEADER = ("work", "peer", *TIMES_HEADER, "amplitudes")
 # Each is 6 % shorter than the one before. Heun's error in the growth rate, ω⁴Δt³/8, rules out longer ones.
 _STEPS_TRIED = {"saturation": 4e-4 * 0.94 ** np.arange(34), "static": 1.2e-4 * 0.94 ** np.arange(15)}
 ACCURACY = 0.01
@@ -24,15 +36,8 @@ def _grid(report: Report, low: float, high: float) -> tuple[float, ...]:
 
 
 @cache
-def _first_call(work: Work) -> tuple[float, NDArray]:
-    return timed(work.by_jaxfield)
-
-
-def _ours(work: Work) -> tuple[float, float, NDArray]:
-    """The median of three runs, what the first call took beyond that, and the amplitudes."""
-    first, amplitudes = _first_call(work)
-    seconds = float(np.median([timed(work.by_jaxfield)[0] for _ in range(3)]))
-    return seconds, max(0.0, first - seconds), amplitudes
+def _our_run(work: Work) -> tuple[Timing, NDArray]:
+    return timed_twice(work.by_jaxfield)
 
 
 def agreement(ours: NDArray, theirs: NDArray) -> str:
@@ -44,28 +49,25 @@ def agreement(ours: NDArray, theirs: NDArray) -> str:
 
 
 @cache
-def _peer_run(work: Work, peer: Peer, dt: float) -> tuple[float, float, NDArray]:
-    """The seconds to run and to compile, and the amplitudes."""
+def _peer_run(work: Work, peer: Peer, dt: float) -> tuple[Timing, NDArray]:
+    """The peer's timing, and each member's final median amplitude."""
     compiling, run = timed(lambda: peer(work, dt))
     seconds, (amplitude, _) = timed(run)
-    return seconds, compiling, np.median(amplitude, -1)
+    return Timing(seconds, compiling), np.median(amplitude, -1)
 
 
 def _row(title: str, work: Work, name: str, peer: Peer, dt: float, *, is_the_model: bool = True) -> list[str]:
-    seconds, compiling, amplitude = _peer_run(replace(work, is_own_gate=False), peer, dt)
-    ours, our_compiling, our_amplitude = _ours(work)
-    return [
-        *(title, name, f"{seconds:.2f} + {compiling:.1f} s", f"{ours:.2f} + {our_compiling:.1f} s"),
-        f"{seconds / ours:.3g}×",
-        agreement(our_amplitude, amplitude) if is_the_model else "",
-    ]
+    theirs, amplitude = _peer_run(replace(work, is_own_gate=False), peer, dt)
+    ours, our_amplitude = _our_run(work)
+    verdict = agreement(our_amplitude, amplitude) if is_the_model else ""
+    return [title, name, *times_and_ratios(theirs, ours), verdict]
 
 
 def published(report: Report) -> None:
     """The scheme `published` against plain JAX, Numba and the bare matmul."""
     from experiments.benchmarks.numba_peer import by_numba
 
-    duration, members = report.size(0.25, 0.02), report.size(32 * MORE_ON_A_GPU, 32)
+    duration, members = report.size(0.5, 0.02), report.size(64 * MORE_ON_A_GPU, 32)
     grid = Work(
         "published", "saturation", _grid(report, 110, 145), _grid(report, 100, 310), members, duration
     )
@@ -118,8 +120,8 @@ def cartesian(report: Report) -> None:
         "saturation",
         deltas,
         thresholds,
-        report.size(32 * MORE_ON_A_GPU, 4),
-        report.size(0.25, 0.02),
+        report.size(256 * MORE_ON_A_GPU, 4),
+        report.size(0.5, 0.02),
         50,
     )
     static = Work(
@@ -133,7 +135,8 @@ def cartesian(report: Report) -> None:
     )
     rows, errors = [], []
     for work in (plastic, static):
-        _first_call(work)
+        # Before the trials, which would compile a part of it.
+        _our_run(work)
         trial = replace(
             work, deltas=_ends(work.deltas), thresholds=_ends(work.thresholds), members=report.size(16, 4)
         )
@@ -176,14 +179,9 @@ def entropy(report: Report) -> None:
 
     compiling, _ = timed(lambda: loop(1))
     seconds, theirs = timed(lambda: loop(len(series)))
-    first, ours = timed(lambda: jf.sample_entropy(series))
-    our_seconds = float(np.median([timed(lambda: jf.sample_entropy(series))[0] for _ in range(3)]))
-    difference, ratio = np.abs(ours - theirs).max(), seconds / our_seconds
-    row = [f"{len(series):,} series of 100", "antropy", f"{seconds:.2f} + {compiling:.1f} s"]
-    row += [
-        f"{our_seconds:.2f} + {max(0, first - our_seconds):.1f} s",
-        f"{ratio:.3g}×",
-    ]
+    timing, ours = timed_twice(lambda: jf.sample_entropy(series))
+    row = [f"{len(series):,} series of 100", "antropy", *times_and_ratios(Timing(seconds, compiling), timing)]
     # In float32 a pair that lies at the tolerance can fall on the other side, and one pair is 1e-3.
+    difference = np.abs(ours - theirs).max()
     verdict = "agree" if difference < 3e-3 else "DIFFER"
     report.table([*HEADER[:-1], "values"], [[*row, f"{verdict} (within {difference:.0e})"]])

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 import jaxfield as jf
 from experiments.benchmarks.comparisons import ACCURACY, HEADER, agreement
-from experiments.benchmarks.work import CORES, machine, on_every_core, timed
+from experiments.benchmarks.work import CORES, machine, on_every_core, timed_twice, times_and_ratios
 from experiments.report import Report
 
 _REGIONS, _SPEED, _DELTA, _THRESHOLD = 76, 5.0, 120.0, 5.0
@@ -78,7 +78,7 @@ def _by_vbjax(start: dict[str, NDArray], duration: float, dt: float, noise: floa
 
 def delays(report: Report) -> None:
     """Accuracy is the root mean square error of the final amplitudes without noise, over their own."""
-    members, duration = report.size(128, 16), report.size(0.3, 0.1)
+    members, duration = report.size(1024, 16), report.size(0.3, 0.1)
     phases = np.random.default_rng(1).uniform(0, math.tau, (members, _REGIONS))
     start = {"amplitude": np.full_like(phases, _THRESHOLD), "phase": phases}
     few = {name: rows[:4] for name, rows in start.items()}
@@ -98,20 +98,17 @@ def delays(report: Report) -> None:
     def ours() -> NDArray:
         return jf.sweep(_FIELD, **model, start=start, progress=False)["final_median_amplitude"].values
 
+    our_timing, amplitudes = timed_twice(ours)
     reference = calm(dt=report.size(5e-5, 2.5e-4), dtype="float64")
     for dt in (duration / np.round(duration / _STEPS_TRIED[report.size(0, 12) :])).tolist():
         if (peers_error := error(_by_vbjax(few, duration, dt, noise=0)())) <= ACCURACY:
             break
-    peer = _by_vbjax(start, duration, dt, noise=1)
-    (first, _), (seconds, theirs) = timed(peer), timed(peer)
-    (our_first, amplitudes), our_seconds = timed(ours), float(np.median([timed(ours)[0] for _ in range(3)]))
+    timing, theirs = timed_twice(_by_vbjax(start, duration, dt, noise=1))
     report.say(f"jaxfield's own error is {100 * error(calm()):.2f} %. {machine()}.")
     row = [
         f"{_REGIONS} regions, {members} members, {duration} s",
         f"vbjax Heun, {dt:.1e}, {100 * peers_error:.2f} %",
-        f"{seconds:.2f} + {first - seconds:.1f} s",
-        f"{our_seconds:.2f} + {our_first - our_seconds:.1f} s",
-        f"{seconds / our_seconds:.3g}×",
+        *times_and_ratios(timing, our_timing),
         agreement(amplitudes[None], np.median(theirs, -1)[None]),
     ]
     report.table(HEADER, [row])

@@ -74,7 +74,7 @@ def in_transition(probability: NDArray) -> NDArray[np.bool_]:
     return (probability > 0.02) & (probability < 0.98)
 
 
-def smallest_grid(probability: NDArray, error: float) -> tuple[int, int]:
+def smallest_grid(probability: NDArray, error: float) -> tuple[int, ...]:
     """The uniform grid of fewest cells whose bilinear interpolation follows a transition with this error.
 
     The diagram's own map stands in for the truth, so that every shape can be tried. It is smoother than the
@@ -138,7 +138,8 @@ def times(report: Report) -> None:
     with tempfile.TemporaryDirectory() as folder:
         ours, _ = timed(lambda: subprocess.run([*command, "--out", folder], check=True, capture_output=True))
         shape = smallest_grid(jf.load(folder)[VARIABLE].values, TARGET_ERROR)
-    deltas, thresholds = tuple(np.linspace(*case.delta, 8)), tuple(np.geomspace(*case.threshold, 8))
+    deltas = tuple(np.linspace(case.delta[0], case.delta[1], 8))
+    thresholds = tuple(np.geomspace(case.threshold[0], case.threshold[1], 8))
     work = Work("cartesian", "binary", deltas, thresholds, report.size(32, 2), case.duration)
     compiling, run = timed(lambda: by_diffrax("Heun", work, _DIFFRAX_STEP))
     theirs = compiling + timed(run)[0] * math.prod(shape) * case.members / (len(work.cells) * work.members)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -94,6 +94,30 @@ def timed(function: Callable[[], Any]) -> tuple[float, Any]:
     start = time.perf_counter()
     result = function()
     return time.perf_counter() - start, result
+
+
+class Timing(NamedTuple):
+    """The seconds that a piece of work takes once it is compiled, and those that compiling adds."""
+
+    run: float
+    compiling: float
+
+    def __str__(self) -> str:
+        return f"{self.run:.2f} + {self.compiling:.1f} s"
+
+
+def timed_twice(function: Callable[[], Any]) -> tuple[Timing, Any]:
+    """Time a function that compiles on its first call, and return its result too."""
+    (first, result), (again, _) = timed(function), timed(function)
+    return Timing(again, max(0.0, first - again)), result
+
+
+TIMES_HEADER = ("peer: run + compile", "jaxfield: run + compile", "whole call", "without compiling")
+
+
+def times_and_ratios(theirs: Timing, ours: Timing) -> list[str]:
+    """The entries of a table under `TIMES_HEADER`. A ratio above 1 means that jaxfield is faster."""
+    return [str(theirs), str(ours), f"{sum(theirs) / sum(ours):.3g}×", f"{theirs.run / ours.run:.3g}×"]
 
 
 def machine() -> str:

@@ -36,12 +36,13 @@ def test_the_peers_agree_with_jaxfield(tmp_path):
         "published",
         "cartesian",
         "delays",
+        "hopf",
         "entropy",
         "--quick",
         "--out",
         tmp_path,
     )
-    assert printed.count("| agree") == 11
+    assert printed.count("| agree") == 12
     assert "DIFFER" not in printed
 
 
