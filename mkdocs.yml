@@ -24,11 +24,13 @@ nav:
   - Guides:
       - Phase diagrams: phase-diagram.md
       - Fields, networks and files: networks.md
+      - The Hopf model: hopf.md
       - Long sweeps: sweeps.md
       - Rare events: rare.md
       - Calibration and boundaries: calibration.md
       - Command line: command-line.md
   - Reference:
+      - Glossary: glossary.md
       - The model: model.md
       - Results, gates and limits: interface.md
       - Functions and classes: reference.md
