@@ -63,7 +63,7 @@ def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
 
 def read_measured(path: str | os.PathLike[str], part: str | None = None) -> Network:
     """Read a file of correlations as it is laid out. `part` names the variable or sheet."""
-    return read_network(path, ReadOptions.from_arguments(part, None, False, None))
+    return read_network(path, ReadOptions(part, symmetric=False, ignores_diagonal=True))
 
 
 def _checked_pairs(matrix: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -31,8 +31,8 @@ def check_square(name: str, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} must be square, got {got}. Give a row and a column for each site.")
 
 
-def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
-    """`value`, dense or sparse, as a square array of finite floats."""
+def square_matrix(name: str, value: Any, *, ignores_diagonal: bool = False) -> NDArray[np.float64]:
+    """`value`, dense or sparse, as a square array of finite floats. An ignored diagonal becomes 0."""
     if hasattr(value, "shape"):
         check_square(name, tuple(value.shape))
     else:
@@ -48,6 +48,8 @@ def square_matrix(name: str, value: Any) -> NDArray[np.float64]:
             "Give an array of them. read_matrix reads one from a file."
         )
     check_square(name, matrix.shape)
+    if ignores_diagonal:
+        matrix = np.where(np.eye(len(matrix), dtype=np.bool_), 0, matrix)
     unusable = ~np.isfinite(matrix) | np.ma.getmask(dense)
     if unusable.any():
         row, column = np.argwhere(unusable)[0]

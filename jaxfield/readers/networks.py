@@ -242,8 +242,9 @@ FORMATS = (
 
 def _apply_options(file_name: str, network: Network, options: ReadOptions) -> Network:
     """Check a network as its format gave it, and decide what formats leave open: labels and direction."""
-    matrix, labels = square_matrix(f"The matrix in {file_name}", network.matrix), network.labels
-    lengths = None
+    name = f"The matrix in {file_name}"
+    matrix = square_matrix(name, network.matrix, ignores_diagonal=options.ignores_diagonal)
+    labels, lengths = network.labels, None
     if network.lengths is not None:
         lengths = square_matrix(f"The lengths in {file_name}", network.lengths)
     if options.layout == "edges" and not network.is_from_edges:

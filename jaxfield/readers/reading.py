@@ -45,6 +45,7 @@ class ReadOptions:
     Attributes:
         part_keyword: What the function that the user called names `part`, so that advice can use that word.
         is_strict: Whether a file that could be read in two ways is refused, and not only warned of.
+        ignores_diagonal: Whether the diagonal is read as 0, and so may hold NaN or infinities.
     """
 
     part: str | None = None
@@ -53,6 +54,7 @@ class ReadOptions:
     subject: int | None = None
     part_keyword: str = "name"
     is_strict: bool = False
+    ignores_diagonal: bool = False
 
     @classmethod
     def from_arguments(

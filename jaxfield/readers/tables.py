@@ -151,6 +151,7 @@ def _read_rows(
         comment: The cells of a comment above the rows, which may be an edge list's header.
         titles: Those of an edge list's columns, if the file gives them in some other way than by a header.
     """
+    reader = replace(reader, keeps_non_finite=options.ignores_diagonal)
     rows = [_without_trailing_blanks(row) for row in rows if any(row.cells)]
     if not rows:
         raise InputError(f"{reader.file_name} holds no rows of numbers. Give a square table of weights.")

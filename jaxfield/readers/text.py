@@ -213,6 +213,7 @@ class CellReader:
         is_complete: Says whether a row's blanks among so many columns were really left blank. They are not
             if a line was cut short, or if a formula was saved without its value.
         column_names: What messages call the columns, if not by their numbers.
+        keeps_non_finite: Whether NaN, R's NA and infinities are passed on, to be checked later.
     """
 
     file_name: str
@@ -221,6 +222,7 @@ class CellReader:
     delimiter: str | None = None
     is_complete: Callable[[Row, int], bool] = lambda row, columns: True
     column_names: Sequence[str] = ()
+    keeps_non_finite: bool = False
 
     def locate(self, row: Row) -> str:
         """A row as messages name it, such as "line 3"."""
@@ -251,8 +253,10 @@ class CellReader:
     def number(self, row: Row, column: int) -> float:
         """The finite number in a cell. Anything else is refused, with its row and column."""
         cell = row.cell(column)
+        if self.keeps_non_finite and cell == "NA":
+            return math.nan
         with suppress(ValueError):
-            if math.isfinite(value := self.parse(cell)):
+            if math.isfinite(value := self.parse(cell)) or self.keeps_non_finite:
                 return value
         where = repr(self.column_names[column]) if self.column_names else f"column {column + 1}"
         raise InputError(

@@ -110,3 +110,18 @@ def test_a_value_that_looks_mistaken_is_warned_of_before_any_computing(change, w
     monkeypatch.setattr("jaxfield.engine.workers.compute", stop)
     with pytest.warns(jf.InputWarning, match=words), pytest.raises(Checked):
         jf.sweep(**RUN | change)
+
+
+@pytest.mark.parametrize("diagonal", [np.nan, np.inf])
+def test_a_files_diagonal_need_not_be_finite_but_the_rest_must(diagonal, tmp_path):
+    saved = MEASURED + np.diag([diagonal] * SITES)
+    np.save(tmp_path / "numpy.npy", saved)
+    np.savetxt(tmp_path / "plain.txt", saved)
+    for blank in ("", "NA"):
+        pd.DataFrame(saved, LABELS, LABELS).to_csv(tmp_path / f"labelled{blank}.csv", na_rep=blank)
+    for path in list(tmp_path.iterdir()):
+        assert_allclose(fit(path), fit(MEASURED), atol=1e-5)
+    saved[1, 4] = diagonal
+    np.savetxt(tmp_path / "plain.txt", saved)
+    with pytest.raises(jf.InputError, match="row 2, column 5"):
+        fit(tmp_path / "plain.txt")
