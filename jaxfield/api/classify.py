@@ -89,7 +89,7 @@ def _judge_again(
         )
     result = add_probabilities(result, event_set)
     result = result.drop_vars([each for name in lost for each in event_variables(name)], errors="ignore")
-    warn_of_cutoff(config, {field.shape for field in fields_of(result)})
+    warn_of_cutoff(config, fields_of(result))
     return result, event_set
 
 

@@ -22,7 +22,12 @@ from jaxfield.problem.call import Call
 from jaxfield.problem.config import Config
 from jaxfield.problem.functions import name_of
 from jaxfield.problem.inhibition import as_gate, gate_name, is_gate_axis, keywords_of, named_gates
-from jaxfield.problem.problem import RELATIVE_PARAMETERS, Problem, check_no_start_amplitude
+from jaxfield.problem.problem import (
+    RELATIVE_PARAMETERS,
+    Problem,
+    check_no_start_amplitude,
+    with_implied_changes,
+)
 from jaxfield.problem.routing import route_keywords
 from jaxfield.problem.start import Start
 from jaxfield.problem.stimulus import keywords_of_stimulus
@@ -187,7 +192,7 @@ def _inherit_field(call: Call, earlier: Manifest, field: Field) -> tuple[Call, d
     A factor such as `noise=0.5` that is given again replaces the earlier one, and doesn't multiply it.
     """
     sent = route_keywords(call, named_gates(call.get("inhibition")), [field])
-    given = {sent.field_parameters[name]: value for name, value in sent.fields.items()}
+    given = with_implied_changes({sent.field_parameters[name]: x for name, x in sent.fields.items()})
     record = {}
     for group, (factors, targets) in RELATIVE_PARAMETERS.items():
         applied, given_again = earlier.field_factors.get(group), [name for name in factors if name in given]

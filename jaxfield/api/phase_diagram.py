@@ -8,9 +8,9 @@ from typing import Any
 import xarray as xr
 
 from jaxfield.diagram.axes import parse_axes
+from jaxfield.diagram.computing import compute_diagram, first_problem
 from jaxfield.diagram.parts import simulated_points
 from jaxfield.diagram.result import warn_of_diagram
-from jaxfield.diagram.study import compute_diagram, first_problem
 from jaxfield.errors import InputError
 from jaxfield.measures.outcomes import CEILING, ENTROPY_CUTOFF
 from jaxfield.model.field import Field, is_lattice

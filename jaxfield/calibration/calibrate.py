@@ -25,7 +25,7 @@ from jaxfield.model.gates import Gate, StatefulGate
 from jaxfield.planning import Workload, stop_if_dry_run
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import RESERVED, Call, StimulusFunction
-from jaxfield.problem.inhibition import as_gate
+from jaxfield.problem.inhibition import as_gate, keywords_of
 from jaxfield.problem.preflight import run_preflight_checks
 from jaxfield.problem.problem import Problem
 from jaxfield.problem.stimulus import keywords_of_stimulus
@@ -215,6 +215,11 @@ def _with_parameters(arguments: Call, gate: Gate, values: dict[str, Any]) -> Cal
         own = {name: trees.pop(name) for name in keywords_of_stimulus(stimulus).names if name in trees}
         arguments = arguments.with_arguments(stimulus=partial(stimulus, **own))
     if trees:
+        keywords = keywords_of(gate)
+        if not keywords.takes_any and (unknown := [name for name in trees if name not in keywords.names]):
+            raise InputError(
+                f"Unknown argument {unknown[0]!r}: neither calibrate nor the gate takes it. Leave it out."
+            )
         if isinstance(gate, StatefulGate):
             gate = replace(gate, step=partial(gate.step, **trees))
         else:

@@ -20,7 +20,7 @@ from jaxfield.engine.batching import member_values
 from jaxfield.engine.program import measure_member
 from jaxfield.errors import InputError
 from jaxfield.measures.built_in import BUILT_IN
-from jaxfield.model.gates import Gate, call_gate, initial_memory
+from jaxfield.model.gates import Gate, call_gate, declaration_of, initial_memory
 from jaxfield.problem.call import StimulusFunction
 from jaxfield.problem.inhibition import Inhibition, gate_name
 from jaxfield.problem.problem import Problem
@@ -207,7 +207,9 @@ class Objective:
         """Enough steps for a sound gradient. Each count is compiled anew, so it changes by doublings."""
         limit = self._method.differentiable_stiffness_times_step
         assert limit is not None
-        stiffness = float(self.params(free)["delta"]) * self._steepness(free)
+        declared, is_implicit = declaration_of(self.gate), self._method.explicit_form is not None
+        is_exact = is_implicit and declared is not None and declared.is_solved_exactly
+        stiffness = 0.0 if is_exact else float(self.params(free)["delta"]) * self._steepness(free)
         needed = self._config.duration * stiffness / limit
         if needed > _MOST_STEPS:
             raise InputError(

@@ -309,7 +309,9 @@ _ENTROPY = _group(
 )
 _STEP = _group(
     "Numerics",
-    Flag("dt", NUMBER, "SECONDS", "The longest step. [default: the scheme's, 1e-3 for cartesian]"),
+    Flag(
+        "dt", NUMBER, "SECONDS", "The longest step. [default: 1e-3 for cartesian; a Hopf network has its own]"
+    ),
     Flag("dtype", TEXT, "NAME", "float32 or float64. [default: float32]"),
 )
 _PROGRESS = _group(
@@ -435,7 +437,13 @@ _DIAGRAM = _group(
         "Another parameter as an axis, such as d2=8:22. Repeatable.",
         "over_",
     ),
-    Flag("variable", TEXT, "NAME", "The probability to follow. [default: p_bounded_pattern]", "variable_"),
+    Flag(
+        "variable",
+        TEXT,
+        "NAME",
+        "The probability to map. [default: p_bounded_pattern, or for a network p_synchrony]",
+        "variable_",
+    ),
     Flag("members", WHOLE_NUMBER, "N", "For each point in the transition. [default: 256]"),
 )
 DIAGRAM = _combine(

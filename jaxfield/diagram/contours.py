@@ -46,9 +46,12 @@ class Contour:
         table = result[[variable, f"{variable}_low", f"{variable}_high"]].squeeze()
         dims = [str(dim) for dim in table[variable].dims]
         if len(dims) != 2 or POINT in dims or any(table[dim].dtype.kind not in "iuf" for dim in dims):
+            remedy = "Choose one value of any other first, with sel."
+            if POINT in dims:
+                remedy = "Scattered points have no grid, so use phase_diagram."
             raise InputError(
                 f"A contour needs a grid of two parameters, and the axes are {', '.join(dims) or 'none'}. "
-                "Choose one value of any other first, with sel."
+                f"{remedy}"
             )
         table = table.sortby(dims)
         probability, low, high = (each.transpose(*dims).values for each in table.data_vars.values())

@@ -1,8 +1,9 @@
 """The layout of a batch whose field has delays, in which the history stays where it is from step to step.
 
 One member's own step shifts its whole history along. Here the batch's histories are in a ring buffer, which
-has a slot for each remembered step. Each step writes over the oldest slot, which so becomes the newest. The
-delayed input is then summed for all the members at once, and each member's step is handed its own.
+is circular in time whatever the field's shape. It has a slot for each remembered step, and each step writes
+over the oldest. The delayed input is then summed for all the members at once, and each member's step is
+handed its own.
 
 The buffer has the axes (block, row, slot, 2 · column), with the real parts before the imaginary ones. All the
 columns are read at the same row and slot, so vector instructions can run along them.
@@ -11,8 +12,9 @@ columns are read at the same row and slot, so vector instructions can run along 
     network    8 members           a site     one of the block's members
     lattice    one member          only one   a mode
 
-A connection reads a window of `TAPS` neighbouring slots in one row. So that no window has to wrap round, the
-first few slots are repeated after the last.
+A lattice is a ring or a torus, whose history is kept as spatial Fourier modes. A delay falls between steps,
+so a connection interpolates over a window of `TAPS` neighbouring slots in one row, its taps. So that no
+window has to wrap round, the first few slots are repeated after the last.
 """
 
 import math
@@ -129,6 +131,7 @@ class InRingBuffer(SitesLast):
     def to_layout(self, cells: BatchConstants, state: Any) -> Any:
         windows = _windows_of(self.arrange_constants(cells))
         present, earlier = windows.coupling.to_history(state.w)[:, :, None], state.history.values
+        # The slots from newest to oldest, and then the first few again.
         values = jnp.concatenate([present, earlier, present, earlier[:, :, : _REPEATED_SLOTS - 1]], axis=2)
         return self._with_coming_input(windows, state, windows.to_slots(values), jnp.zeros((), jnp.int32))
 
@@ -144,6 +147,7 @@ class InRingBuffer(SitesLast):
 
     def apply(self, function: Callable[..., Any], cells: BatchConstants, noise: Array, state: Any) -> Any:
         result = super().apply(function, cells, noise, state.members)
+        # Only a step adds to the history. Other functions just read the state.
         if function is not type(cells.scheme).advance:
             return result
         windows, buffer = _windows_of(cells), state.buffer
@@ -159,6 +163,7 @@ class InRingBuffer(SitesLast):
         blocks, columns = len(chosen.buffer), chosen.buffer.shape[-1] // 2
         in_blocks = members.reshape(-1, 1)
         if blocks < members.size:
+            # In a network a block holds several members, one in each column.
             padded = jnp.pad(members.ravel(), (0, blocks * columns - members.size))
             in_blocks = jnp.tile(padded.reshape(blocks, columns), 2)
         return _BufferedState(
@@ -176,6 +181,7 @@ class InRingBuffer(SitesLast):
         firsts = windows.steps_ago + newest
         starts = jnp.stack([windows.sources, jnp.where(firsts < slots, firsts, firsts - slots)], axis=-1)
         total = (_sum_in_groups if self.is_on_cpu else _sum_at_once)(buffer, starts, windows.weights)
+        # `to_history` is its own inverse, so here it takes a lattice's modes back to its sites.
         coming = windows.coupling.to_history(windows.from_blocks(total[:, :, None], batch_shape)[:, :, 0])
         members = replace(members, history=SummedHistory(coming, members.history.arrived))
         return _BufferedState(members, buffer, newest, jnp.full(batch_shape, newest))

@@ -177,6 +177,7 @@ class BuiltInGate:
         positive: The parameters that must be above 0.
         solved: The implicit half step in closed form. `solved(Z, c, **parameters)` is the factor f by which
             the gate shrinks an amplitude Z, so that f = exp(−c · gate(f Z)). c is δ times the half step.
+        is_solved_exactly: Whether `solved`, applied twice, is exact for a whole step of any length.
     """
 
     name: str
@@ -185,6 +186,7 @@ class BuiltInGate:
     level: float | None = None
     positive: tuple[str, ...] = ()
     solved: Callable[..., Array] | None = None
+    is_solved_exactly: bool = False
 
 
 GATES = {
@@ -195,7 +197,7 @@ GATES = {
         BuiltInGate("binary", binary, solved=_solve_binary),
         BuiltInGate("saturation", saturation, solved=_solve_saturation),
         BuiltInGate("homeostatic", homeostatic, positive=("time_constant",)),
-        BuiltInGate("cubic", cubic, is_at_most_one=False, solved=_solve_cubic),
+        BuiltInGate("cubic", cubic, is_at_most_one=False, solved=_solve_cubic, is_solved_exactly=True),
     )
 }
 

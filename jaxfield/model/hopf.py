@@ -4,8 +4,8 @@ With w = u + iv at each site, and with the gate `cubic` supplying the term in δ
 
     dw_k = [(a_k − iω_k − δ |w_k|²) w_k + K Σ_j W_kj (w_j(t − d_kj) − w_k(t))] dt + σ (dW₁ + i dW₂)
 
-A field has one oscillator for all its sites, so that has the sites' mean a and ω. What is left of each a_k
-goes on the diagonal of the coupling, as does −K Σ_j W_kj. What is left of each ω_k is the field's detuning.
+All the sites of a field share one oscillator, which here is given the means of a and ω. The difference of a_k
+from its mean goes on the diagonal of the coupling, as does −K Σ_j W_kj. That of ω_k is the field's detuning.
 """
 
 import math
@@ -45,6 +45,7 @@ class HopfOscillator:
     sigma: float = 0.02
 
     def __post_init__(self) -> None:
+        # Adding 0 turns −0.0 into 0.0, so that equal fields are stored alike.
         object.__setattr__(self, "bifurcation", number("bifurcation", self.bifurcation) + 0.0)
         object.__setattr__(self, "frequency", number("frequency", self.frequency, above=0))
         object.__setattr__(self, "sigma", number("sigma", self.sigma, at_least=0))
@@ -91,6 +92,7 @@ class HopfParts(NamedTuple):
         """
         coupling, oscillator, additions = self
         if "labels" in changes:
+            # First, because values for each site are sorted by the labels.
             additions = additions.with_changes({"labels": changes["labels"]}, coupling)
         if "strength" in changes:
             coupling = coupling.with_changes({"strength": changes["strength"]})

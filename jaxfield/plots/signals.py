@@ -26,7 +26,11 @@ from jaxfield.stats.intervals import StoppingRule, mean_interval
 from jaxfield.validation import choice, whole_number
 
 # The signals of pairs of sites, with the colour map and the lowest value of each.
-_OF_PAIRS = {"phase_locking": ("viridis", 0), "amplitude_correlation": ("RdBu_r", -1)}
+_OF_PAIRS = {
+    "phase_locking": ("viridis", 0),
+    "amplitude_correlation": ("RdBu_r", -1),
+    "correlation": ("RdBu_r", -1),
+}
 
 
 def voltages(
@@ -100,11 +104,11 @@ def power(run: xr.Dataset, site: int | str | None = None, *, ax: Axes | None = N
 
 
 def connectivity(run: xr.Dataset, variable: str = "phase_locking", *, ax: Axes | None = None) -> Axes:
-    """The members' mean matrix of phase locking or of amplitude correlation, with the sites' labels.
+    """The members' mean matrix of a signal of each two sites, with the sites' labels.
 
     Args:
         run: From `simulate` with that signal.
-        variable: "phase_locking" or "amplitude_correlation".
+        variable: "phase_locking", "amplitude_correlation", or "correlation", the functional connectivity.
 
     Returns:
         The axes.

@@ -6,12 +6,13 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from jaxfield.errors import InputError, InputWarning, warn
 from jaxfield.model.coupling import Weights
 from jaxfield.model.field import Field
-from jaxfield.readers.matrices import labelled_matrix, order_by_label
+from jaxfield.readers.matrices import labelled_matrix, match_labels, order_by_label
 from jaxfield.readers.networks import read_network
 from jaxfield.readers.reading import Network, ReadOptions
 
@@ -51,14 +52,43 @@ def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
         given = read_measured(given)
     if isinstance(given, Network):
         return given.matrix, given.labels
-    with suppress(TypeError, ValueError, AttributeError):
-        # Many tools leave NaN on the diagonal, and Fisher's transform makes it infinite.
-        is_diagonal = np.equal(*np.indices(np.shape(given))) if np.ndim(given) == 2 else False
-        if hasattr(given, "columns"):
-            given = given.mask(is_diagonal & ~np.isfinite(given.to_numpy(float)), 1.0)
-        elif not np.ma.is_masked(given):
-            given = np.where(is_diagonal, 1.0, given)
+    if isinstance(given, xr.DataArray) and "label" in given.coords and given.dims == ("site", "other_site"):
+        # A run's own matrix, whose labels are along its rows alone.
+        return _without_blanks(given.sel(other_site=given["site"].values).values), given[
+            "label"
+        ].values.tolist()
+    is_table = hasattr(given, "columns")
+    if is_table and (order := match_labels(given.columns, given.index)):
+        given = given.iloc[:, order]
+    values = np.empty(0)
+    with suppress(TypeError, ValueError):
+        values = np.asarray(given)
+    is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
+    if is_square and values.dtype.kind == "f" and not np.ma.is_masked(given):
+        filled = _without_blanks(values)
+        given = type(given)(filled, given.index, given.columns) if is_table else filled
     return labelled_matrix(NAME, given)
+
+
+def _without_blanks(matrix: NDArray) -> NDArray:
+    """The matrix with 0 on its diagonal, and in a triangle that is all NaN. Any other gap is refused.
+
+    Many tools leave NaN on the diagonal, and Fisher's transform makes it infinite.
+    """
+    side = np.sign(np.subtract(*np.indices(matrix.shape)))
+    is_blank = side == 0
+    for triangle in (side > 0, side < 0):
+        if np.isnan(matrix[triangle]).all():
+            is_blank |= triangle
+            break
+    filled = np.where(is_blank, 0, matrix)
+    if not np.isfinite(filled).all():
+        first, second = np.argwhere(~np.isfinite(filled))[0] + 1
+        raise InputError(
+            f"{NAME} must be finite, but isn't for sites {first} and {second} (counting from 1). Leave out "
+            "of both it and the field any site that wasn't measured."
+        )
+    return filled
 
 
 def read_measured(path: str | os.PathLike[str], part: str | None = None) -> Network:

@@ -20,14 +20,13 @@ from jaxfield.errors import (
 from jaxfield.measures.entropy import EntropyOptions, endless_noise_entropy, is_clear_of_noise, noise_entropy
 from jaxfield.measures.outcomes import ENTROPY_CUTOFF, ESCAPE_AMPLITUDE
 from jaxfield.measures.signals import SAMPLES_PER_CYCLE
-from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, is_lattice
+from jaxfield.model.field import Field, additions_of, coupling_norm, fastest_growth, hopf_parts, is_lattice
 from jaxfield.model.gates import find_built_in, is_at_most_one, rule_of
 from jaxfield.precision import check_device_has
 from jaxfield.problem.aliasing import check_sampling
 from jaxfield.problem.config import Config
-from jaxfield.problem.functions import Shape
 from jaxfield.problem.inhibition import Inhibition, keywords_of
-from jaxfield.problem.problem import Problem, shapes_of
+from jaxfield.problem.problem import Problem
 from jaxfield.problem.stimulus import DrivenCell, check_stimulus
 from jaxfield.problem.time_grid import highest_frequency
 from jaxfield.problem.units import warn_of_units
@@ -54,10 +53,11 @@ def run_preflight_checks(problem: Problem) -> None:
         # The result will need them, and with delays they can be out of reach.
         _ = problem.grid.growth_rates
     _warn_of_idle_arguments(problem)
+    _warn_of_hopf_settings(problem)
     _warn_of_ceiling(problem)
     _warn_of_low_thresholds(problem)
     _check_stimulus_in_each_cell(problem)
-    warn_of_cutoff(problem.config, shapes_of(problem.grid))
+    warn_of_cutoff(problem.config, problem.grid.variants)
 
 
 def _check_enough_sites(problem: Problem) -> None:
@@ -207,6 +207,30 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
         )
 
 
+def _warn_of_hopf_settings(problem: Problem) -> None:
+    """Warn of settings with which a Hopf network isn't the model that its user most likely means."""
+    has_hopf = any(map(hopf_parts, problem.grid.variants)) and not problem.own_scheme
+    if has_hopf and any(gate.level == 0 for gate in problem.gates):
+        warn(
+            "Without inhibition a Hopf network is linear. For the model's cubic term, give "
+            "inhibition='cubic' and delta=1.",
+            InputWarning,
+        )
+    if has_hopf and problem.stepping.method.noise_factor != 1:
+        warn(
+            f"The scheme {problem.config.scheme!r} imitates the paper's ring, and doesn't solve the Hopf "
+            "model's equation. Use the default scheme.",
+            InputWarning,
+        )
+    for declared in (find_built_in(gate.function) for gate in problem.gates):
+        if declared and not declared.is_at_most_one and "bound" in problem.grid.values:
+            warn(
+                f"bound is the growth rate left at g = 1, but the gate {declared.name!r} has no upper limit. "
+                "Give delta, which is usually 1.",
+                InputWarning,
+            )
+
+
 def _check_stimulus_in_each_cell(problem: Problem) -> None:
     """Warn if the steps can't follow the stimulus in some cell."""
     if not (stimulus := problem.stimulus):
@@ -264,8 +288,10 @@ def _warn_of_low_thresholds(problem: Problem) -> None:
         )
 
 
-def warn_of_cutoff(config: Config, shapes: Iterable[Shape]) -> None:
-    """Warn if mere noise on any of these shapes would pass for a pattern, or the cut-off is too strict."""
+def warn_of_cutoff(config: Config, fields: Iterable[Field]) -> None:
+    """Warn if mere noise on any of these fields would pass for a pattern, or the cut-off is too strict."""
+    # Nobody looks for a pattern in a Hopf network.
+    shapes = sorted({field.shape for field in fields if not hopf_parts(field)})
     cutoff, options = config.entropy_cutoff, config.entropy_options
     usable = [shape for shape in shapes if min(shape) >= options.m + 2]
     endless = endless_noise_entropy(options)

@@ -47,6 +47,7 @@ _MOST_VALUES_OF_A_USUAL_AXIS = 12
 RELATIVE_PARAMETERS = {
     "noise": (("noise",), ("sigma_e", "sigma_i")),
     "detuning": (("detuning_scale", "detuning_shift"), ("detuning",)),
+    "bifurcation": (("bifurcation_shift",), ("bifurcation",)),
 }
 
 
@@ -331,9 +332,17 @@ def _single_cell(grid: Grid) -> Grid:
     return Grid(grid.variants, grid.gates, values, (), {})
 
 
+def with_implied_changes(changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A field's changes and what follows from them: one `frequency` for all sites leaves no detuning."""
+    return {"detuning": 0.0, **changes} if "frequency" in changes else dict(changes)
+
+
 def factors_on_the_field(field: Field, changes: Mapping[str, Any]) -> dict[str, Any]:
     """`Problem.field_factors`, for a run of `field.replace(**changes)`."""
-    before = {**asdict(field.pair), "detuning": additions_of(field).hertz.tolist(), **changes}
+    before = {**asdict(field.pair), "detuning": additions_of(field).hertz.tolist()}
+    if hopf := hopf_parts(field):
+        before["bifurcation"] = hopf.bifurcation.tolist()
+    before |= with_implied_changes(changes)
     record = {}
     for group, (factors, targets) in RELATIVE_PARAMETERS.items():
         if given := {name: changes[name] for name in factors if name in changes}:

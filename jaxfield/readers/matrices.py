@@ -73,7 +73,9 @@ def labelled_matrix(
     if not hasattr(value, "columns") or not hasattr(value, "index"):
         return matrix, None
     rows, columns = list(value.index), list(value.columns)
-    matrix = matrix[:, order_by_label(f"The columns of {name}", columns, rows)]
+    # Columns often have names of their own, such as R's V1, V2, …
+    if set(columns) & set(rows) or match_labels(columns, rows):
+        matrix = matrix[:, order_by_label(f"The columns of {name}", columns, rows)]
     labels = next((each for each in (rows, columns) if not _is_plain_count(each)), None)
     if labels:
         indices = order_by_label(name, labels, order)
@@ -85,7 +87,8 @@ def order_by_label(name: str, labels: Sequence[object], order: Sequence[object] 
     """The indices that put values which have these `labels` in the sites' `order`.
 
     If the two aren't the same set of names, the values stay as they are. That gives a warning when a name
-    which they share is at different indices, since one of the others is then probably misspelt.
+    which they share is at different indices, since one of the others is then probably misspelt. So does
+    sharing no name, since nothing then shows that the two are in the same order.
     """
     if not order:
         return list(range(len(labels)))
@@ -99,6 +102,12 @@ def order_by_label(name: str, labels: Sequence[object], order: Sequence[object] 
         warn(
             f"{name} must have the sites' labels to be put in their order, but {stray}. The values are "
             "taken in the order given, which is not that of the labels. Make the labels agree.",
+            InputWarning,
+        )
+    elif known.isdisjoint(given) and not any(all(map(str.isdigit, each)) for each in (given, wanted)):
+        warn(
+            f"{name} has labels such as {given[0]!r}, and the sites have others, such as {wanted[0]!r}. The "
+            "values are taken in the order given. If that isn't the sites' order, make the labels agree.",
             InputWarning,
         )
     return list(range(len(labels)))

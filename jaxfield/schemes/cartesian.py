@@ -67,10 +67,13 @@ class Cartesian(LinearStep):
         return replace(self, is_differentiated=True)
 
     def prepare(self, state: CartesianState, params: Params) -> ImplicitState:
-        inhibition = self._inhibit(state.amplitude, None, self.dt, params)[0]
-        return ImplicitState(
-            state.u, state.v, history=state.history, factor=jnp.exp(-self.dt / 2 * inhibition)
-        )
+        declared = declaration_of(self.gate)
+        if declared and declared.solved and declared.is_solved_exactly:
+            # Such a gate may have no upper limit, so that an explicit half step would wipe out a large start.
+            factor = declared.solved(state.amplitude, self._delta(params) * self.dt / 4) ** 2
+        else:
+            factor = jnp.exp(-self.dt / 2 * self._inhibit(state.amplitude, None, self.dt, params)[0])
+        return ImplicitState(state.u, state.v, history=state.history, factor=factor)
 
     def advance(self, normals: Normals, state: ImplicitState, params: Params) -> ImplicitState:
         free = self._linear_step(normals, state, state.factor, params)

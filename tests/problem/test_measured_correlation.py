@@ -125,3 +125,24 @@ def test_a_files_diagonal_need_not_be_finite_but_the_rest_must(diagonal, tmp_pat
     np.savetxt(tmp_path / "plain.txt", saved)
     with pytest.raises(jf.InputError, match="row 2, column 5"):
         fit(tmp_path / "plain.txt")
+
+
+def test_a_runs_own_matrix_is_put_in_order_by_its_labels_and_can_be_drawn():
+    run, order = jf.simulate(**RUN, signals="correlation"), [3, 0, 5, 1, 4, 2]
+    assert fit(run["correlation"][0].isel(site=order, other_site=order))[0] == pytest.approx(1, abs=1e-5)
+    drawn = jf.plots.connectivity(run, "correlation").images[0].get_array()
+    assert_allclose(drawn, run["correlation"].mean("member"))
+
+
+def test_labels_that_name_no_site_are_warned_of():
+    others = [f"ctx-{label}" for label in LABELS]
+    with pytest.warns(jf.InputWarning, match="'ctx-u', and the sites have others"):
+        fit(pd.DataFrame(MEASURED, others, others))
+
+
+def test_a_triangle_may_be_nan_but_a_single_pair_may_not():
+    upper = np.where(np.tri(SITES), np.nan, MEASURED)
+    assert_allclose(fit(upper), fit(MEASURED), atol=1e-5)
+    upper[1, 4] = np.nan
+    with pytest.raises(jf.InputError, match="sites 2 and 5"):
+        fit(upper)

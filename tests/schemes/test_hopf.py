@@ -103,3 +103,57 @@ def test_a_resonant_stimulus_holds_a_site_where_it_balances_the_damping(bifurcat
     )
     # Half of a cosine turns with the site, so Z³ − a Z = 10. The other half adds a ripple of 10 / 2ω.
     assert_allclose(run["final_amplitude"], np.roots([1, 0, -bifurcation, -10]).real.max(), atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfield.InputWarning")
+@pytest.mark.parametrize(
+    ("first", "again"),
+    [
+        ({"bifurcation_shift": 4}, {"bifurcation_shift": 4}),
+        ({"frequency": 45, "detuning_shift": 1}, {"detuning_shift": 1}),
+    ],
+)
+def test_a_shift_that_is_given_again_to_a_continued_run_applies_once(first, again):
+    field = jf.Field.hopf(WEIGHTS, bifurcation=2 * SPREAD, frequency=40 + SPREAD, sigma=1)
+    half = jf.simulate(field, **RUN, duration=0.4, **first)
+    whole = jf.simulate(field, **RUN, duration=0.8, **first)
+    continued = jf.simulate(start=half, duration=0.4, **again)
+    assert_allclose(state_of(continued), state_of(whole), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::jaxfield.AccuracyWarning")
+def test_a_large_start_decays_as_the_cubic_term_says():
+    field = jf.Field.hopf(WEIGHTS, bifurcation=0, sigma=0, strength=0)
+    first = np.geomspace(1, 100, SITES)
+    run = jf.simulate(field, **RUN, duration=40, start={"amplitude": first})
+    assert_allclose(run["final_amplitude"][0], first / np.sqrt(1 + 2 * 40 * first**2), rtol=2e-3)
+
+
+@pytest.mark.slow
+def test_calibrating_delta_finds_the_limit_cycle_of_that_size():
+    field = jf.Field.hopf(WEIGHTS, bifurcation=0.25, sigma=0, strength=0)
+    fit = jf.calibrate(
+        field, jf.cubic, fit={"delta": 1.0}, duration=50, target_amplitude=0.4, check_members=4
+    )
+    assert fit.params["delta"] == pytest.approx(0.25 / 0.4**2, rel=0.02)
+
+
+def test_calibrate_names_an_argument_that_it_lacks():
+    with pytest.raises(jf.InputError, match="Unknown argument 'signals'"):
+        jf.calibrate(
+            "A", jf.saturation, fit={"threshold": 1.0}, delta=140, target_amplitude=2, signals="power"
+        )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({}, "is linear"),
+        ({"inhibition": jf.cubic, "bound": -1}, "no upper limit"),
+        ({"inhibition": jf.cubic, "delta": 1, "scheme": "published"}, "imitates"),
+    ],
+)
+@pytest.mark.filterwarnings("error::jaxfield.InputWarning")
+def test_settings_that_are_not_the_hopf_model_are_warned_of(arguments, words):
+    with pytest.raises(jf.InputWarning, match=words):
+        jf.simulate(jf.Field.hopf(WEIGHTS), duration=100, **arguments)

@@ -1,4 +1,8 @@
-"""A whole phase diagram, from a call's arguments: the survey, the refinement, the checks and the folder."""
+"""A whole phase diagram, from a call's arguments: the survey, the refinement, the checks and the folder.
+
+The survey is a coarse sweep that finds the axes' ranges. The refinement then gives every point the first few
+members, which are called the scouts, and gives the points in the transition all the members.
+"""
 
 from collections.abc import Mapping
 from contextlib import nullcontext
@@ -30,8 +34,8 @@ from jaxfield.storage.result_files import replacing_result, write_result
 
 # The entropy's cut-off is tried this much lower and higher, and the ceiling this many times higher.
 _CUTOFF_CHANGE, _CEILING_FACTOR = 1 / 8, 10
-# The points that get all the members, and those that get the scouts, in an easy diagram and in a hard one.
-_FEW, _MANY = (20, 300), (200, 1000)
+# For estimating the work: (points with all the members, points with only the scouts).
+_EASY_DIAGRAM, _HARD_DIAGRAM = (20, 300), (200, 1000)
 _BYTES_OF_THE_MAPS = 3e6
 
 
@@ -40,7 +44,8 @@ def first_problem(
 ) -> tuple[Problem, dict[str, NDArray]]:
     """The problem whose points span all that the diagram may try, and each parameter's values among them.
 
-    Where a range is to be found, those are the survey's. Checking this problem checks every round.
+    `given` has each of the two axes by name, or None if its range is to be found. Its values are then the
+    survey's. Checking this problem checks every round.
     """
     design = Refined(members, min(members, SCOUTS))
 
@@ -98,12 +103,17 @@ def _check_can_be_mapped(problem: Problem) -> None:
 def compute_diagram(
     problem: Problem, given: Mapping[str, Axis | None], surveyed: Mapping[str, NDArray], variable: str
 ) -> xr.Dataset:
-    """Compute the diagram, and save it if the problem has a folder. The arguments are `first_problem`'s."""
+    """Compute the diagram, and save it if the problem has a folder.
+
+    `problem` and `surveyed` are what `first_problem` returns for `given`. `variable` is what to map.
+    """
     members, out = problem.design.members, problem.execution.out
     if out:
         check_folder_of_diagram(out)
         problem = apply_folders_rules(problem, open_folder(out / DIAGRAM_POINTS))
-    least, most = (full * members + scouted * min(members, SCOUTS) for full, scouted in (_FEW, _MANY))
+    least, most = (
+        full * members + scouted * min(members, SCOUTS) for full, scouted in (_EASY_DIAGRAM, _HARD_DIAGRAM)
+    )
     workload = Workload(least, most, result_bytes=_BYTES_OF_THE_MAPS)
     stop_if_dry_run(_saving_in(problem, DIAGRAM_POINTS), workload)
     with replacing_result(out) if out else nullcontext():
@@ -132,14 +142,15 @@ def _map_and_check(
     diagram = build_diagram(sampler.dataset(axes, samples), samples.used, axes, variable, problem.event_set)
 
     usual = Check("as given", sampler.on(axes), classifier)
-    reruns, doubled = _checks_that_simulate(runner, problem, classifier)
+    reruns, rerun_samplers = _checks_that_simulate(runner, problem, classifier)
     checks = reruns + _checks_of_cutoffs(usual, classifier, variable, samples)
-    line, growing, members = level_set_of(diagram), diagram[GROWING].values, min(members, PROBE_MEMBERS)
-    if probes := probe_line(line, growing, variable, usual, checks, members):
+    line, growing = level_set_of(diagram), diagram[GROWING].values
+    longer_run, probe_members = reruns[0], min(members, PROBE_MEMBERS)
+    if probes := probe_line(line, growing, variable, usual, checks, probe_members):
         diagram = add_line_probes(diagram, probes)
-    if regions := probe_regions(line, growing, variable, usual, reruns[0], members, samples.nodes):
+    if regions := probe_regions(line, growing, variable, usual, longer_run, probe_members, samples.nodes):
         diagram = add_region_probes(diagram, regions)
-    member_runs = sampler.member_runs + 2 * sum(each.member_runs for each in doubled)
+    member_runs = sampler.member_runs + 2 * sum(each.member_runs for each in rerun_samplers)
     return update_manifest(diagram, member_runs=member_runs)
 
 
