@@ -35,6 +35,7 @@ from jaxfield.engine.traffic import Occupancy, is_host, select, select_rows, sta
 from jaxfield.errors import InputError
 from jaxfield.measures.signals import VOLTAGES, add_samples, empty_sums
 from jaxfield.model.field import additions_of, is_lattice
+from jaxfield.model.gates import find_built_in
 from jaxfield.precision import computing_in
 from jaxfield.problem.time_grid import Segment
 from jaxfield.schemes.base import Scheme
@@ -433,6 +434,11 @@ def _failure(task: BatchTask, failed_at: NDArray) -> InputError:
         return InputError(
             f"The scheme {task.method.name!r} or the gate {task.inhibition.name!r} gave NaN or "
             f"overflowed, {where}. Give a shorter dt, and look for 0/0, logarithms and roots."
+        )
+    if (declared := find_built_in(task.inhibition.function)) and not declared.is_at_most_one:
+        return InputError(
+            f"The gate {declared.name!r} grew so strong that the step overflowed, {where}. Give a smaller "
+            "delta or dt, or use the scheme 'cartesian'."
         )
     return InputError(
         f"The gate {task.inhibition.name!r} gave NaN, or a value so large that the step overflowed, "

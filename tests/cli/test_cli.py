@@ -163,6 +163,7 @@ def test_help_does_not_wait_for_jax():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_check_passes_on_this_device():
     printed = jaxfield("check").stdout
     assert (printed.count("\npass"), printed.count("FAIL")) == (9, 0)

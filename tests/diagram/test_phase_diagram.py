@@ -358,6 +358,7 @@ def test_the_commands(device, tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_real_intervals_cover_direct_sweeps_with_other_seeds_and_a_point_replays():
     model = {"field": "A", "inhibition": jf.binary, "duration": 0.1}
     over = {"delta": (130, 180), "threshold": (0.4, 2)}

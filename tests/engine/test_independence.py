@@ -23,6 +23,7 @@ def test_records_that_divide_a_hundred_change_no_member():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_records_bias_nothing_where_they_set_the_exact_steps():
     arguments = {"field": "A", "inhibition": jf.static, "bound": -5, "members": 1024, "duration": 0.2}
     usual = jf.simulate(**arguments, seed=1)

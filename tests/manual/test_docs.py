@@ -27,6 +27,7 @@ NAMES = [
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page, "python") or commands(page)], ids=lambda page: page.name
 )
+@pytest.mark.optimised
 def test_a_pages_examples(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     run_examples(page)
@@ -55,6 +56,7 @@ def public_values():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.optimised
 def test_the_docstrings_examples(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     scope, done, results = {"__name__": __name__}, set(), {}

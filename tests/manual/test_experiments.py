@@ -8,7 +8,7 @@ import pytest
 
 from tests.helpers import ROOT, python
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.optimised]
 
 
 def test_the_paper_runs_and_resumes(tmp_path):

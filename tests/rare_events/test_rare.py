@@ -59,11 +59,13 @@ def assert_agrees(tail, expected, its_error=0.0):
 
 @pytest.mark.parametrize("probability", [1e-6, 1e-9])
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_linear_fields_closed_form_tail(probability):
     assert_agrees(jf.rare(**of_power(probability)), probability)
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_the_interval_covers_in_100_repeats():
     tails = jf.rare(**brief(1e-4) | {"members": 256}, repeat=range(100), independent_cells=True)
     assert ((tails["p_high_low"] <= 1e-4) & (tails["p_high_high"] >= 1e-4)).mean() >= 0.9
@@ -73,6 +75,7 @@ def test_the_interval_covers_in_100_repeats():
 @pytest.mark.slow
 @pytest.mark.parametrize("probability", [1e-3, 1e-5, 1e-9])
 @pytest.mark.parametrize("score", ["final_wavenumber", "-final_power"])
+@pytest.mark.optimised
 def test_a_useless_score_gives_a_right_answer_or_a_warning(score, probability, recwarn):
     tail = jf.rare(**brief(probability) | {"score": score}, populations=24)
     if tail["status"] in ("met", "budget spent"):
@@ -87,6 +90,7 @@ def test_a_useless_score_gives_a_right_answer_or_a_warning(score, probability, r
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_a_pattern_is_as_rare_as_a_separate_implementation_found():
     tails = jf.rare("A", jf.binary, delta=140, threshold=[0.55, 0.6], duration=0.25)
     assert_agrees(tails.sel(threshold=0.6), 1.08e-4, 0.08e-4)
@@ -95,6 +99,7 @@ def test_a_pattern_is_as_rare_as_a_separate_implementation_found():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("variable", ["p_not_bounded", "p_bounded"])
+@pytest.mark.optimised
 def test_plain_sampling_agrees_near_one_in_a_thousand_and_in_ten_thousand(variable, recwarn):
     model = {
         "field": jf.Field.ring("A", sites=SITES),

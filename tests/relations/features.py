@@ -70,6 +70,12 @@ def field_with(**changes):
     return lambda earlier: {"field": earlier["field"].replace(**changes)}
 
 
+def add_cubic_gate(earlier):
+    """The amplitudes of `published` are a hundred times larger, so its δ must be smaller for a like δ·Z²."""
+    delta = earlier["delta"] / (1e5 if earlier["scheme"] == "published" else 1)
+    return {"inhibition": jf.cubic, "threshold": None, "delta": delta}
+
+
 def add_delays(earlier):
     """Delays of up to a few milliseconds, which are no multiples of a step."""
     if earlier["field"].name in ("ring", "torus"):
@@ -181,7 +187,7 @@ FEATURES = (
     Feature("gate", "static", given(inhibition=jf.static)),
     Feature("gate", "saturation", given(inhibition=jf.saturation)),
     Feature("gate", "binary", given(inhibition=jf.binary), amplifies_rounding=True),
-    Feature("gate", "cubic", given(inhibition=jf.cubic, threshold=None)),
+    Feature("gate", "cubic", add_cubic_gate),
     own_function("gate", "own-gate", "inhibition", functions.pointwise_gate),
     own_function("gate", "systemic-gate", "inhibition", functions.gate_of_other_sites, share=0.4),
     own_function("gate", "timed-gate", "inhibition", functions.gate_of_time),

@@ -96,7 +96,8 @@ def own_scheme(changed=False):
         cos, sin = jnp.cos(phase), jnp.sin(phase)
         pull = cos * model.couple(sin) - sin * model.couple(cos)
         growth = 40 - model.pair.damping - fatigue - model.inhibition(amplitude)
-        noise = jitter * model.pair.sigma_e / 12 * jnp.sqrt(model.dt)
+        sigma = model.pair.sigma_e if hasattr(model.pair, "sigma_e") else model.pair.sigma
+        noise = jitter * sigma / 12 * jnp.sqrt(model.dt)
         return AdaptingSites(
             amplitude * jnp.exp(growth * model.dt + noise * normals[0]),
             phase + pull * model.dt + noise * normals[1],

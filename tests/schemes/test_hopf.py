@@ -157,3 +157,8 @@ def test_calibrate_names_an_argument_that_it_lacks():
 def test_settings_that_are_not_the_hopf_model_are_warned_of(arguments, words):
     with pytest.raises(jf.InputWarning, match=words):
         jf.simulate(jf.Field.hopf(WEIGHTS), duration=100, **arguments)
+
+
+def test_a_cubic_term_that_overflows_an_explicit_step_is_refused_with_the_remedy():
+    with pytest.raises(jf.InputError, match="grew so strong.*smaller delta or dt"):
+        jf.simulate("A", jf.cubic, delta=90, scheme="polar", start_amplitude=1000, members=2, duration=0.01)
