@@ -80,10 +80,10 @@ def recorded_warnings():
         if issubclass(each.category, jf.JaxfieldWarning):
             # A warning of a long step names the fastest rate, which needn't be the same in all cells.
             wording = re.sub(r"^\S+·dt is .*?\)", "rate·dt", str(each.message))
-            # Likewise, a warning of a fast stimulus gives the cause that is worst in any cell.
-            wording = re.sub(r"(changes too fast for steps of \S+ s\.).*(Give dt)", r"\1 \2", wording)
             # A sweep also counts the cells to which a warning applies, and may name the worst.
             wording = re.sub(r" in [\d,]+ of [\d,]+ cells(, and most of all at .*?(?=\. ))?", "", wording)
+            # A warning of a fast stimulus gives the cause that is worst in any cell.
+            wording = re.sub(r"(changes too fast for steps of \S+ s\.).*(Give dt)", r"\1 \2", wording)
             warned.add((each.category, re.sub(r"\d[\d.,]*(e[-+]?\d+)?", "#", wording)))
 
 

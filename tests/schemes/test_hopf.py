@@ -160,5 +160,5 @@ def test_settings_that_are_not_the_hopf_model_are_warned_of(arguments, words):
 
 
 def test_a_cubic_term_that_overflows_an_explicit_step_is_refused_with_the_remedy():
-    with pytest.raises(jf.InputError, match="grew so strong.*smaller delta or dt"):
-        jf.simulate("A", jf.cubic, delta=90, scheme="polar", start_amplitude=1000, members=2, duration=0.01)
+    with pytest.raises(jf.InputError, match=r"grew so strong.*smaller delta or dt"):
+        jf.simulate("A", jf.cubic, delta=90, scheme="published", members=8, duration=0.1)
