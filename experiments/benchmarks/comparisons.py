@@ -140,6 +140,9 @@ def cartesian(report: Report) -> None:
         trial = replace(
             work, deltas=_ends(work.deltas), thresholds=_ends(work.thresholds), members=report.size(16, 4)
         )
+        if work is plastic:
+            # Over a longer run the noise would pass for a peer's error, and force too short a step on it.
+            trial = replace(trial, duration=work.duration / 2)
         finest = {"scheme": "cartesian-explicit", "dt": 1e-5} if work is plastic else {}
         reference = trial.by_jaxfield(dtype="float64", **finest)
         errors.append(f"{100 * _error(trial.by_jaxfield(), reference):.2f} % ({work.gate})")
