@@ -60,7 +60,7 @@ def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
     is_table = hasattr(given, "columns")
     if is_table and (order := match_labels(given.columns, given.index)):
         given = given.iloc[:, order]
-    values = np.empty(0)
+    values: NDArray = np.empty(0)
     with suppress(TypeError, ValueError):
         values = np.asarray(given)
     is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
