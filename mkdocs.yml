@@ -56,7 +56,7 @@ plugins:
       handlers:
         python:
           options:
-            docstring_options: {warnings: false}
+            docstring_options: {warnings: false, returns_multiple_items: false, returns_named_value: false}
             docstring_section_style: list
             extensions: ["docs/rendering.py:ExamplesAsCode"]
             heading_level: 3
