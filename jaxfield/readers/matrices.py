@@ -104,13 +104,19 @@ def order_by_label(name: str, labels: Sequence[object], order: Sequence[object] 
             "taken in the order given, which is not that of the labels. Make the labels agree.",
             InputWarning,
         )
-    elif known.isdisjoint(given) and not any(all(map(str.isdigit, each)) for each in (given, wanted)):
+    elif known.isdisjoint(given) and not _may_be_in_order(given, wanted):
         warn(
             f"{name} has labels such as {given[0]!r}, and the sites have others, such as {wanted[0]!r}. The "
             "values are taken in the order given. If that isn't the sites' order, make the labels agree.",
             InputWarning,
         )
     return list(range(len(labels)))
+
+
+def _may_be_in_order(given: list[str], wanted: list[str]) -> bool:
+    """Whether two lists of labels differ only in their letters' case, or one is merely numbers."""
+    is_numbered = any(all(map(str.isdigit, each)) for each in (given, wanted))
+    return is_numbered or list(map(str.casefold, given)) == list(map(str.casefold, wanted))
 
 
 def _is_plain_count(labels: Sequence[object]) -> bool:

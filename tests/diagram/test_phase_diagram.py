@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -180,8 +181,9 @@ def test_it_says_when_there_is_no_transition(device):
     jf.plots.phase_diagram(diagram).draw_without_rendering()
 
 
-@pytest.mark.filterwarnings("ignore:.*within the regions")  # The line sweeps over part of a region.
 def test_a_line_that_is_a_transient_is_warned_of(device):
+    # The line sweeps over part of a region. A mark here would lose to the module's.
+    warnings.filterwarnings("ignore", ".*within the regions")
     device.drift = 1.5
     with pytest.warns(jf.ResultWarning, match="moves by over 10 % .* with twice the duration\\."):
         longer = small().sel(line_check="twice the duration")
