@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -54,20 +53,27 @@ def _read(given: Any) -> tuple[NDArray[np.float64], Sequence[object] | None]:
         return given.matrix, given.labels
     if isinstance(given, xr.DataArray) and "label" in given.coords and given.dims == ("site", "other_site"):
         # A run's own matrix, whose labels are along its rows alone.
-        return _without_blanks(given.sel(other_site=given["site"].values).values), given[
-            "label"
-        ].values.tolist()
-    is_table = hasattr(given, "columns")
-    if is_table and (order := match_labels(given.columns, given.index)):
-        given = given.iloc[:, order]
-    values: NDArray = np.empty(0)
-    with suppress(TypeError, ValueError):
-        values = np.asarray(given)
-    is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
-    if is_square and values.dtype.kind == "f" and not np.ma.is_masked(given):
-        filled = _without_blanks(values)
-        given = type(given)(filled, given.index, given.columns) if is_table else filled
+        in_order = given.sel(other_site=given["site"].values)
+        return _without_blanks(in_order.values), given["label"].values.tolist()
+    if hasattr(given, "columns"):
+        # The diagonal can be found only once the columns are in the rows' order.
+        if order := match_labels(given.columns, given.index):
+            given = given.iloc[:, order]
+        if _is_square_of_floats(given):
+            given = type(given)(_without_blanks(np.asarray(given)), given.index, given.columns)
+    elif _is_square_of_floats(given):
+        given = _without_blanks(np.asarray(given))
     return labelled_matrix(NAME, given)
+
+
+def _is_square_of_floats(given: Any) -> bool:
+    """Whether this is a matrix that could have blanks. Anything else is left for `labelled_matrix`."""
+    try:
+        values = np.asarray(given)
+    except (TypeError, ValueError):
+        return False
+    is_square = values.ndim == 2 and values.shape[0] == values.shape[1]
+    return is_square and values.dtype.kind == "f" and not np.ma.is_masked(given)
 
 
 def _without_blanks(matrix: NDArray) -> NDArray:

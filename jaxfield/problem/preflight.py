@@ -54,6 +54,7 @@ def run_preflight_checks(problem: Problem) -> None:
         _ = problem.grid.growth_rates
     _warn_of_idle_arguments(problem)
     _warn_of_hopf_settings(problem)
+    _warn_of_bound_without_limit(problem)
     _warn_of_ceiling(problem)
     _warn_of_low_thresholds(problem)
     _check_stimulus_in_each_cell(problem)
@@ -209,19 +210,24 @@ def _warn_of_idle_arguments(problem: Problem) -> None:
 
 def _warn_of_hopf_settings(problem: Problem) -> None:
     """Warn of settings with which a Hopf network isn't the model that its user most likely means."""
-    has_hopf = any(map(hopf_parts, problem.grid.variants)) and not problem.own_scheme
-    if has_hopf and any(gate.level == 0 for gate in problem.gates):
+    if problem.own_scheme or not any(map(hopf_parts, problem.grid.variants)):
+        return
+    if any(gate.level == 0 for gate in problem.gates):
         warn(
             "Without inhibition a Hopf network is linear. For the model's cubic term, give "
             "inhibition='cubic' and delta=1.",
             InputWarning,
         )
-    if has_hopf and problem.stepping.method.noise_factor != 1:
+    if problem.stepping.method.noise_factor != 1:
         warn(
             f"The scheme {problem.config.scheme!r} imitates the paper's ring, and doesn't solve the Hopf "
             "model's equation. Use the default scheme.",
             InputWarning,
         )
+
+
+def _warn_of_bound_without_limit(problem: Problem) -> None:
+    """Warn of a `bound` for a gate that has no full inhibition, on any field."""
     for declared in (find_built_in(gate.function) for gate in problem.gates):
         if declared and not declared.is_at_most_one and "bound" in problem.grid.values:
             warn(
