@@ -40,6 +40,11 @@ def _our_run(work: Work) -> tuple[Timing, NDArray]:
     return timed_twice(work.by_jaxfield)
 
 
+def relative_error(amplitude: NDArray, reference: NDArray) -> float:
+    """The root mean square error of these amplitudes, over the root mean square of the reference."""
+    return float(np.linalg.norm(amplitude - reference) / np.linalg.norm(reference))
+
+
 def agreement(ours: NDArray, theirs: NDArray) -> str:
     """Members are independent and cells are not, so each member's mean over the cells is one sample."""
     differences = np.log(theirs / ours).mean(0)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import jaxfield as jf
-from experiments.benchmarks.comparisons import ACCURACY, HEADER, agreement
+from experiments.benchmarks.comparisons import ACCURACY, HEADER, agreement, relative_error
 from experiments.benchmarks.work import CORES, machine, on_every_core, timed_twice, times_and_ratios
 from experiments.report import Report
 
@@ -92,19 +92,17 @@ def delays(report: Report) -> None:
     def calm(**options: Any) -> NDArray:
         return jf.simulate(_FIELD, **model, start=few, noise=0, **options)["final_amplitude"].values
 
-    def error(amplitude: NDArray) -> float:
-        return float(np.linalg.norm(amplitude - reference) / np.linalg.norm(reference))
-
     def ours() -> NDArray:
         return jf.sweep(_FIELD, **model, start=start, progress=False)["final_median_amplitude"].values
 
     our_timing, amplitudes = timed_twice(ours)
     reference = calm(dt=report.size(5e-5, 2.5e-4), dtype="float64")
     for dt in (duration / np.round(duration / _STEPS_TRIED[report.size(0, 12) :])).tolist():
-        if (peers_error := error(_by_vbjax(few, duration, dt, noise=0)())) <= ACCURACY:
+        peers_error = relative_error(_by_vbjax(few, duration, dt, noise=0)(), reference)
+        if peers_error <= ACCURACY:
             break
     timing, theirs = timed_twice(_by_vbjax(start, duration, dt, noise=1))
-    report.say(f"jaxfield's own error is {100 * error(calm()):.2f} %. {machine()}.")
+    report.say(f"jaxfield's own error is {100 * relative_error(calm(), reference):.2f} %. {machine()}.")
     row = [
         f"{_REGIONS} regions, {members} members, {duration} s",
         f"vbjax Heun, {dt:.1e}, {100 * peers_error:.2f} %",

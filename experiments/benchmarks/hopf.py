@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 import jaxfield as jf
-from experiments.benchmarks.comparisons import ACCURACY, HEADER, agreement
+from experiments.benchmarks.comparisons import ACCURACY, HEADER, agreement, relative_error
 from experiments.benchmarks.neurolib_peer import HopfModel, run_member, run_members
 from experiments.benchmarks.work import CORES, Timing, machine, timed_twice, times_and_ratios
 from experiments.report import Report
@@ -50,10 +50,6 @@ def _by_neurolib(
     return Timing(max(seconds), max(compiling)), np.concatenate(amplitudes), np.concatenate(correlations)
 
 
-def _error(amplitude: NDArray, reference: NDArray) -> float:
-    return float(np.linalg.norm(amplitude - reference) / np.linalg.norm(reference))
-
-
 def _likeness(first: NDArray, second: NDArray) -> float:
     """Pearson's correlation, over the pairs of sites, between two ensembles' mean correlations."""
     pairs = np.triu_indices(first.shape[-1], 1)
@@ -70,10 +66,10 @@ def hopf(report: Report) -> None:
     calm = replace(model, sigma=0.0)
     our_steps = ({"dt": run.attrs["dt"]}, {"dt": 10 * _FINE_STEP, "dtype": "float64"})
     usual, fine = (by_jaxfield(calm, starts[:1], _TRIAL_DURATION, **each) for each in our_steps)
-    our_error = _error(usual["final_amplitude"].values, fine["final_amplitude"].values)
+    our_error = relative_error(usual["final_amplitude"].values, fine["final_amplitude"].values)
     reference = np.abs(run_member(calm, starts[0], _TRIAL_DURATION, _FINE_STEP, 0)[:, -1])
     for dt in (_TRIAL_DURATION / np.round(_TRIAL_DURATION / _STEPS_TRIED)).tolist():
-        error = _error(np.abs(run_member(calm, starts[0], _TRIAL_DURATION, dt, 0)[:, -1]), reference)
+        error = relative_error(np.abs(run_member(calm, starts[0], _TRIAL_DURATION, dt, 0)[:, -1]), reference)
         if error <= ACCURACY:
             break
 
