@@ -82,12 +82,11 @@ def _sharding(device):
     return jax.sharding.SingleDeviceSharding(topology.devices[0])
 
 
-def traced_program(field="A", shape=(CELLS, MEMBERS), **arguments):
+def traced_program(field="A", shape=(CELLS, MEMBERS), *, sharding=None, **arguments):
     """The program that a sweep would give to a GPU, traced; the segments of each call to it; and its plan.
 
     `sharding` is that of the GPU, if the program is to be compiled.
     """
-    sharding = arguments.pop("sharding", None)
     given = Call.of(jf.sweep, dict(field=field, delta=np.linspace(120, 140, shape[0]), **arguments))
     tile = Tile(np.arange(shape[0]), range(shape[1]), BatchShape(*shape))
     task = BatchTask.of(Problem.from_call(given), tile)
@@ -176,6 +175,8 @@ def parts_of(text):
     # The shortest loop takes no step. It puts back the members that have escaped.
     putting_back, single_step, loop = sorted(segment.loops, key=lambda each: each.kernels)
     assert putting_back.products == 0
+    # A step with delays has no matrix product.
+    assert 0 < single_step.products < loop.products or "__cublas" not in text
     no_record, record = segment.branches
     parts = {"loop of steps": loop, "single step": single_step, "record": record, "no record": no_record}
     assert not call.branches and not any(part.loops or part.branches for part in parts.values())

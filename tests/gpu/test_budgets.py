@@ -16,7 +16,7 @@ from tests.gpu.inspection import CASES, DEVICES, counts
 
 # The most kernels a step, and bytes for each site and step: in the loop of steps, and over the whole run.
 BUDGETS = {
-    "published": (4.5, 57, 58),
+    "published": (4.5, 56.5, 58),
     "cartesian": (4.5, 38, 50),
     "a user's gate": (5.3, 51, 62),
     "delays": (9.5, 600, 950),
