@@ -181,13 +181,13 @@ def call(device: jax.Device, function: Callable[..., Any], *arguments: Any, **st
     leaves, structure = jax.tree.flatten(arguments)
     key = (device, function, structure, *((leaf.shape, leaf.dtype) for leaf in leaves), *static.items())
     with _compiling:
-        if key not in _programs:
+        # Taking it out and putting it back keeps the programs in the order of their last use.
+        if (program := _programs.pop(key, None)) is None:
             lowered = jax.jit(partial(function, **static)).lower(*jax.device_put(arguments, device))
-            _programs[key] = cached(partial(lowered.compile, compiler_options(device.platform)))
-            if len(_programs) > _PROGRAMS_KEPT:
-                _programs.popitem(last=False)
-        _programs.move_to_end(key)
-        program = _programs[key]
+            program = cached(partial(lowered.compile, compiler_options(device.platform)))
+        _programs[key] = program
+        if len(_programs) > _PROGRAMS_KEPT:
+            _programs.popitem(last=False)
     return program(*arguments)
 
 

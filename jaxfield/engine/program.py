@@ -141,7 +141,7 @@ def begin(
         given: Any "amplitude" and "phase" to start from, as (member, site).
         has_escaped: Whether each member is frozen from the start.
     """
-    keys = jax.vmap(jax.vmap(fold_in, (None, 0)), (0, None))(cell_keys, members)
+    keys = stored_on_cpu(jax.vmap(jax.vmap(fold_in, (None, 0)), (0, None))(cell_keys, members))
     rows, key_axis = (keys[0], None) if len(keys) == 1 else (keys, 0)
     over_members = jax.vmap(first_state, (None, None, 0, None, 0))
     over_cells = jax.vmap(over_members, (scheme_axis(scheme), 0, key_axis, 0, None))

@@ -38,15 +38,17 @@ def median(amplitude: Float[Array, "*batch site"]) -> Float[Array, "*batch"]:
 
 def _middle_by_ranks(values: Int[Array, "*batch site"]) -> tuple[Array, Array]:
     """Return the two middle values, which are one for an odd count, by comparing every pair."""
-    sites, own, others = values.shape[-1], values[..., :, None], values[..., None, :]
-    below, above = count_both(others < own, others > own, axes=(-1,))
-    largest = np.array(np.iinfo(values.dtype).max, values.dtype)
-    # The middle values are those with at most half of the sites on either side of them.
-    is_middle = jnp.maximum(below, above) <= sites // 2
+    sites, limits = values.shape[-1], np.iinfo(values.dtype)
+    least, largest = np.array([limits.min, limits.max], values.dtype)
+    # XLA stores the comparisons of a single count, so the others are counted in two halves.
+    evened = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, sites % 2)], constant_values=largest)
+    is_below = (half[..., None, :] < values[..., :, None] for half in jnp.split(evened, 2, axis=-1))
+    below = jnp.add(*count_both(*is_below, axes=(-1,)))
+    # The value of rank k, counted from 0, is the largest that has at most k others below it.
     return lax.reduce(
-        (jnp.where(is_middle, values, largest), jnp.where(is_middle, values, -largest)),
-        (largest, -largest),
-        lambda ends, more: (lax.min(ends[0], more[0]), lax.max(ends[1], more[1])),
+        tuple(jnp.where(below <= rank, values, least) for rank in ((sites - 1) // 2, sites // 2)),
+        (least, least),
+        lambda ends, more: (lax.max(ends[0], more[0]), lax.max(ends[1], more[1])),
         [values.ndim - 1],
     )
 

@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfield.errors import AccuracyWarning, warn
-from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_matches
+from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_matches, stored_on_cpu
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.validation import choice, number, switch, whole_number
@@ -141,7 +141,7 @@ def _entropy_of_phases(phase: Float[Array, "*batch site"], options: EntropyOptio
     entropy = _entropy_with_tolerance(phase, options.r, options, by_pairs=is_short)
     if not (options.relative and options.knows_synchrony) or phase.shape[-1] < options.m + 2:
         return entropy
-    apart = jnp.abs(wrapped((phase - phase[..., :1]) / math.tau)).max(-1) * math.tau
+    apart = stored_on_cpu(jnp.abs(wrapped((phase - phase[..., :1]) / math.tau))).max(-1) * math.tau
     of_gaussian_noise = -math.log(math.erf(options.r / 2)) if options.r else math.inf
     return jnp.where(apart < _SYNCHRONISED, of_gaussian_noise, entropy)
 

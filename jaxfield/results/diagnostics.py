@@ -139,7 +139,7 @@ def _warn_of_bias(result: xr.Dataset, manifest: Manifest) -> None:
     # The bias was measured on the paper's time scale, with gates that have a threshold.
     if manifest.config.scheme not in METHODS or has_a_hopf_network(result):
         return
-    stepping, gates = manifest.stepping, gate_names(result)
+    stepping, gates = manifest.stepping, gate_names(result).variable
     kinds = [manifest.kind_of_gate(name) for name in gates.values.ravel().tolist()]
     steps = gates.copy(data=np.reshape([stepping.step_of_ei_pairs(kind) for kind in kinds], gates.shape))
     # A constant gate has no such bias. A longer run makes a transition steeper, and so the bias larger.
@@ -150,10 +150,10 @@ def _warn_of_bias(result: xr.Dataset, manifest: Manifest) -> None:
     steps_needed = []
     for name in map(str, result.data_vars):
         if name.startswith("p_") and f"{name}_low" in result:
-            p, half_width = result[name], (result[f"{name}_high"] - result[f"{name}_low"]) / 2
+            p, low, high = (result.variables[name + end] for end in ("", "_low", "_high"))
             # The bias shrinks with the slope towards 0 and 1.
-            share = half_width / (bias * 4 * p * (1 - p) + 1e-30)
-            steps_needed += (share * steps).values[(share < 1).values].tolist()
+            share = (high - low) / 2 / (bias * 4 * p * (1 - p) + 1e-30)
+            steps_needed += (share * steps).values[share.values < 1].tolist()
     if steps_needed:
         warn(
             f"Some intervals are narrower than the bias of the step, which can reach {float(bias.max()):.2g} "

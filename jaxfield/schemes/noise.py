@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, DTypeLike, Float, Shaped, UInt32
 
 from jaxfield.errors import InputError
+from jaxfield.measures.fusion import stored_on_cpu
 from jaxfield.measures.turns import cos_sin
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -101,4 +102,6 @@ def start_draws(
 ) -> tuple[Float[Array, "site"], Float[Array, "site"]]:
     """For each site, a uniform number on (0, 1] and a uniform angle in turns."""
     for_amplitude, for_angle = threefry(key, _START, jnp.arange(sites, dtype=jnp.uint32))
-    return _unit_interval(for_amplitude, dtype), _angle_in_turns(for_angle, dtype)
+    # Stored as one array, so that a CPU compiles the generator once and not for each reader.
+    both = stored_on_cpu(lax.complex(_unit_interval(for_amplitude, dtype), _angle_in_turns(for_angle, dtype)))
+    return both.real, both.imag
