@@ -51,9 +51,11 @@ def _control_groups(controller: str) -> Iterator[Path]:
     for line in lines:
         _, controllers, group = line.split(":", 2)
         if not controllers or controller in controllers.split(","):
-            hierarchy = _SYSTEM_ROOT / "sys/fs/cgroup" / (controller if controllers else "")
             innermost = PurePosixPath(group.lstrip("/"))
-            yield from (hierarchy / folder for folder in (innermost, *innermost.parents))
+            # Controllers that share a folder, as "cpu,cpuacct" do, usually have links to it as well.
+            for name in {controllers, controllers and controller}:
+                hierarchy = _SYSTEM_ROOT / "sys/fs/cgroup" / name
+                yield from (hierarchy / folder for folder in (innermost, *innermost.parents))
 
 
 def check_memory(needed: float, request: str, remedy: str) -> None:

@@ -28,6 +28,7 @@ from jaxfield.storage.older_formats import known_fault
 from jaxfield.storage.request import Plain, digest
 from jaxfield.storage.writing import check_mounted, check_writable, write_whole
 from jaxfield.validation import short_repr
+from jaxfield.xla_options import repeatable_jit
 
 # The file, in a fit's folder, that holds its progress.
 PROGRESS = "calibration.npz"
@@ -215,7 +216,7 @@ def descend(
     """
     config = objective.problem.config
 
-    @partial(jax.jit, static_argnames="steps")
+    @partial(repeatable_jit, static_argnames="steps")
     def update(
         free: Free,
         state: optax.OptState,

@@ -31,6 +31,7 @@ from jaxfield.schemes.forcing import Integrator, Panels
 from jaxfield.schemes.noise import fold_in, seed_key
 from jaxfield.schemes.rollout import rollout
 from jaxfield.validation import choice, refuse_masked, short_repr
+from jaxfield.xla_options import repeatable_jit
 
 # A member is recorded this many times. The loss sees the last few records, which span the last fifth.
 RECORDS, LATE_RECORDS = 25, 6
@@ -236,11 +237,13 @@ class Objective:
         size = (steps, self._panel_count)
         if size not in self._programs:
             self._check_memory(steps)
-            with_gradient = jax.value_and_grad(
-                lambda free, keys, drive: self.loss(free, keys, steps, drive), has_aux=True
-            )
+
+            def loss(free: Free, keys: jax.Array, drive: Drive | None) -> tuple[jax.Array, Any]:
+                return self.loss(free, keys, steps, drive)
+
+            with_gradient = jax.value_and_grad(loss, has_aux=True)
             # Only the compiled program is kept, for the reason that `Integrator` gives.
-            self._programs[size] = jax.jit(with_gradient).lower(free, keys, drive).compile()
+            self._programs[size] = repeatable_jit(with_gradient).lower(free, keys, drive).compile()
         (loss, means), gradient = self._programs[size](free, keys, drive)
         return Evaluation(loss, means, gradient)
 
@@ -343,7 +346,7 @@ def steepness_gauge(
     parameters from the free ones.
     """
 
-    @jax.jit
+    @repeatable_jit
     def levels(amplitudes: jax.Array, free: Free) -> jax.Array:
         def level(amplitude: jax.Array) -> jax.Array:
             uniform = jnp.full(sites, amplitude)

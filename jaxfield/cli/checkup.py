@@ -14,6 +14,7 @@ import jaxfield as jf
 from jaxfield.engine.traffic import measuring_occupancy
 from jaxfield.results.manifest import Manifest
 from jaxfield.schemes import noise, operators
+from jaxfield.xla_options import repeatable_jit
 
 # A sound device fails a statistical check about once in 16,000 times.
 _ERRORS_ALLOWED = 4
@@ -44,8 +45,9 @@ class CheckResult(NamedTuple):
 
 def _check_generator() -> Iterator[CheckResult]:
     """Compare the random number generator with its published known answers."""
+    threefry = repeatable_jit(noise.threefry)
     answers = [
-        tuple(map(int, jax.jit(noise.threefry)(np.array(key, np.uint32), *np.array(counter, np.uint32))))
+        tuple(map(int, threefry(np.array(key, np.uint32), *np.array(counter, np.uint32))))
         for key, counter, _ in _KNOWN_ANSWERS
     ]
     right = sum(answer == known for answer, (_, _, known) in zip(answers, _KNOWN_ANSWERS, strict=True))
@@ -56,7 +58,8 @@ def _check_product() -> Iterator[CheckResult]:
     """Compare the coupling's matrix product with NumPy's in float64, which exposes TF32 arithmetic."""
     field = jf.Field.ring("A")
     values = np.random.default_rng(0).normal(size=(_MEMBERS, field.sites)).astype(np.float32)
-    found = jax.jit(lambda operator, x: operator(x))(operators.coupling_operator(field, "float32"), values)
+    apply = repeatable_jit(lambda operator, x: operator(x))
+    found = apply(operators.coupling_operator(field, "float32"), values)
     exact = values.astype(float) @ field.matrix.T
     error = float(np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact))
     yield CheckResult("matrix product", error <= _MOST_PRODUCT_ERROR, f"relative error {error:.1e}")

@@ -1,11 +1,11 @@
 """This machine's devices: what they are, why one lies unused, and when one has run out of memory."""
 
+import math
 import os
 import re
 import shutil
 import subprocess
 import sys
-from contextlib import suppress
 from functools import cache
 from importlib import metadata
 
@@ -16,8 +16,8 @@ from jaxfield.errors import InputError
 from jaxfield.resources import usable_cores
 from jaxfield.version import __version__
 
-# The least that CUDA 13 needs: the driver's version, and the GPU's compute capability.
-_DRIVER_FOR_CUDA_13, _CAPABILITY_FOR_CUDA_13 = 580, 7.5
+# The least that each of JAX's CUDA builds needs: the driver's version, and the GPU's compute capability.
+_CUDA_NEEDS = {"cuda12": (525, 5.2), "cuda13": (580, 7.5)}
 
 
 def describe_devices() -> str:
@@ -59,35 +59,52 @@ def _cuda_plugins() -> dict[str, str]:
     }
 
 
-def _suitable_cuda() -> str:
-    """Return the extra of JAX to install. Two plugins clash, so one that is there already is kept."""
-    if plugins := _cuda_plugins():
-        return max(plugins)
-    with suppress(ValueError, IndexError):
-        driver, capability = _ask_nvidia("driver_version,compute_cap")[0].split(",")
-        if int(driver.split(".")[0]) >= _DRIVER_FOR_CUDA_13 and float(capability) >= _CAPABILITY_FOR_CUDA_13:
-            return "cuda13"
-    return "cuda12"
+def _nvidia_number(question: str) -> float:
+    """Return the first number in the driver's answer for the first GPU, or NaN if it gives none."""
+    found = re.match(r"\d+(\.\d+)?", "".join(_ask_nvidia(question)[:1]))
+    return float(found[0]) if found else math.nan
+
+
+def _plugin_advice() -> str:
+    """Return what is wrong with JAX's CUDA plugin, and the commands that put it right."""
+    driver, capability = _nvidia_number("driver_version"), _nvidia_number("compute_cap")
+    plugins, version = _cuda_plugins(), jaxlib.version.__version__
+    too_new = {extra for extra, least in _CUDA_NEEDS.items() if driver < least[0] or capability < least[1]}
+    if too_new == _CUDA_NEEDS.keys():
+        least = min(_CUDA_NEEDS.values())
+        return f"JAX needs at least driver {least[0]} and compute capability {least[1]}, and one is too old."
+    # A plugin that is there already is kept if it can be. The oldest build is the safest guess.
+    newest = min(_CUDA_NEEDS) if math.isnan(driver + capability) else max(_CUDA_NEEDS.keys() - too_new)
+    wanted = max(plugins.keys() - too_new, default=newest)
+    if not plugins:
+        cause = "JAX's CUDA plugin is not installed."
+    elif len(plugins) > 1:
+        cause = f"JAX has plugins for {' and '.join(sorted(plugins))}, which clash."
+    elif wanted not in plugins:
+        cause = f"The driver or the GPU is too old for JAX's {min(plugins)} plugin."
+    elif plugins[wanted] != version:
+        cause = f"jaxlib is {version} but the CUDA plugin is {plugins[wanted]}."
+    else:
+        return "The CUDA plugin failed to start. Run JAX_PLATFORMS=cuda jaxfield devices to see why."
+    others = " ".join(f"jax-{extra}-plugin jax-{extra}-pjrt" for extra in sorted(plugins.keys() - {wanted}))
+    uninstall = f"pip uninstall {others}, then " if others else ""
+    return f'{cause} Run {uninstall}pip install "jax[{wanted}]=={jax.__version__}" and restart Python.'
 
 
 def unused_gpu() -> str | None:
     """Return the cause and the remedy if this machine has an NVIDIA GPU but JAX is on the CPU."""
     if jax.default_backend() != "cpu" or not (names := _ask_nvidia("name")):
         return None
-    plugins, version = _cuda_plugins(), jaxlib.version.__version__
-    install = f'Run pip install "jax[{_suitable_cuda()}]=={jax.__version__}" and restart Python.'
+    # The first platform that is listed is the one that JAX computes on.
+    chosen = [jax.config.values.get(name) or "" for name in ("jax_platforms", "jax_platform_name")]
     if sys.platform == "win32":
         cause = "JAX has no CUDA build for Windows itself. To use the GPU, install jaxfield under WSL 2."
-    elif "cpu" in (os.environ.get("JAX_PLATFORMS"), os.environ.get("JAX_PLATFORM_NAME")):
-        cause = "JAX_PLATFORMS or JAX_PLATFORM_NAME is set to cpu. Unset it to use the GPU."
+    elif any(platforms.startswith("cpu") for platforms in chosen):
+        cause = "JAX_PLATFORMS, JAX_PLATFORM_NAME or jax.config asks for cpu. Unset that to use the GPU."
     elif os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
         cause = "CUDA_VISIBLE_DEVICES hides it. Unset that to use the GPU."
-    elif not plugins:
-        cause = f"JAX's CUDA plugin is not installed. {install}"
-    elif version not in plugins.values():
-        cause = f"jaxlib is {version} but the CUDA plugin is {', '.join(plugins.values())}. {install}"
     else:
-        cause = "The CUDA plugin failed to start. Run JAX_PLATFORMS=cuda jaxfield devices to see why."
+        cause = _plugin_advice()
     return f"This machine has an NVIDIA GPU ({names[0]}) but JAX is on the CPU. {cause}"
 
 

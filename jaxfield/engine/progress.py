@@ -7,6 +7,8 @@ import time
 
 from tqdm import tqdm
 
+from jaxfield.engine.compiling import seconds_compiling
+
 _SECONDS_TO_JUDGE_THE_PACE, _SECONDS_WORTH_A_LINE = 5, 60
 _BAR_FORMAT = (
     "{percentage:3.0f}% |{bar}| {n:,.0f}/{total:,.0f} {unit}, {elapsed} spent, {remaining} left{postfix}"
@@ -55,9 +57,10 @@ class Progress:
 
     def _estimate_time_left(self) -> None:
         """Once the pace is known, show how long the job may still take."""
-        # Until the first report the time went on compiling.
-        self._first_report = then, done_then = self._first_report or (time.monotonic(), self._done)
-        elapsed = time.monotonic() - then
+        # Compiling doesn't go on at this pace, and a cluster's is done before its first report.
+        now = time.monotonic() - seconds_compiling()
+        self._first_report = then, done_then = self._first_report or (now, self._done)
+        elapsed = now - then
         if elapsed < _SECONDS_TO_JUDGE_THE_PACE or self._done == done_then:
             return
         left = (max(self.most, self._expected) - self._done) * elapsed / (self._done - done_then)

@@ -38,6 +38,7 @@ from jaxfield.problem.time_grid import TimeGrid, highest_frequency
 from jaxfield.schemes.base import TIME, Params, Scheme
 from jaxfield.schemes.noise import seed_key
 from jaxfield.validation import round_down
+from jaxfield.xla_options import repeatable_jit
 
 # With fewer steps than this in a cycle of the field's own rhythm, signals are refused.
 _FEWEST_STEPS_PER_CYCLE = 4
@@ -206,7 +207,7 @@ def _rhythms_of_stimuli(
     def at(time: jax.Array, values: Mapping[str, float]) -> jax.Array:
         return jnp.asarray(stimulus.function(time, **values), time.dtype).ravel()
 
-    at_times = jax.jit(jax.vmap(at, (0, None)))
+    at_times = repeatable_jit(jax.vmap(at, (0, None)))
     known: dict[object, Rhythms] = {}
     for cells, field, _, time_grid, sampling in groups:
         first = 0 if VOLTAGES in problem.config.signals else sampling.late_steps[0]
@@ -273,7 +274,7 @@ def find_rhythms(
 def _rhythms_of_schemes(problem: Problem, groups: list[_Group]) -> Iterator[tuple[Sampling, Rhythms]]:
     """Yield the rate at which a user's scheme turns the phases at the start, in each cell."""
     assert problem.own_scheme
-    dtype, turns_of_cells = problem.config.dtype, jax.jit(_turns_per_step)
+    dtype, turns_of_cells = problem.config.dtype, repeatable_jit(_turns_per_step)
     for cells, field, gate, time_grid, sampling in groups:
         values = problem.grid.values_of(cells)
         params = {name: values[name] for name in ("delta", *gate.parameters, *problem.own_scheme.parameters)}

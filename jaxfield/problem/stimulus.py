@@ -34,6 +34,7 @@ from jaxfield.problem.time_grid import TimeGrid, steps_of
 from jaxfield.schemes.delayed import history_slots
 from jaxfield.schemes.forcing import IMPULSES, Forcing, Integrator
 from jaxfield.validation import short_repr
+from jaxfield.xla_options import repeatable_jit
 
 # A stimulus is always computed in float64, since float32 can't tell the time late in a long run.
 STIMULUS_DTYPE = "float64"
@@ -380,7 +381,7 @@ def _gate_probe(gate: Gate, sites: int, names: tuple[str, ...], dtype: str) -> C
         return before.min(1), jnp.abs(after - before).max(1), jnp.abs(jump).max(1)
 
     row, scalar = np.zeros(_AMPLITUDES_PROBED, dtype), np.zeros((), dtype)
-    return jax.jit(probe).lower(row, scalar, scalar, dict.fromkeys(names, scalar)).compile()
+    return repeatable_jit(probe).lower(row, scalar, scalar, dict.fromkeys(names, scalar)).compile()
 
 
 def _measure_response(

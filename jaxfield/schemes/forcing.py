@@ -31,6 +31,7 @@ from jaxfield.model.pair import Oscillator, input_gain
 from jaxfield.precision import computing_in
 from jaxfield.schemes.base import Leaf
 from jaxfield.schemes.landmarks import Landmarks, evaluate_with_landmarks, may_hide_a_change
+from jaxfield.xla_options import repeatable_jit
 
 # `function(time, values)` gives the stimulus: one number, or one for each site. `values` is any pytree.
 StimulusFunction = Callable[[Array, Any], Any]
@@ -157,7 +158,7 @@ class Integrator:
         self._panels_at_once = int(np.clip(_VALUES_AT_ONCE // (_POINTS * widest), 1, _MOST_PANELS_AT_ONCE))
         # Only the compiled program is kept. While a trace lives, JAX holds the NumPy arrays in it to its
         # precision, and they could not be used in a float32 gate or calibration.
-        examine = jax.jit(jax.vmap(partial(_examine_panel, function), (0, 0, None, None)))
+        examine = repeatable_jit(jax.vmap(partial(_examine_panel, function), (0, 0, None, None)))
         times = np.zeros(self._panels_at_once)
         with computing_in("float64"):
             examples = Panels(times.astype(int), times, times), times, _as_float64(_Carrier(0, 0, 0)), values

@@ -21,6 +21,7 @@ from jaxfield.precision import computing_in
 from jaxfield.problem.functions import Fingerprintable, Shape, scattered
 from jaxfield.storage.older_formats import AsInFormat2
 from jaxfield.storage.request import Plain
+from jaxfield.xla_options import repeatable_jit
 
 # The format that brought in the present way of tracing and probing. Older records name none.
 _TRACING = 3
@@ -173,7 +174,7 @@ def _probe_answers(function: Fingerprintable, shape: Shape, dtype: str, probes: 
     """
     scatter, weights = (scattered(math.prod(shape), step) for step in (0.6180339887, 0.7548776662))
 
-    @jax.jit
+    @repeatable_jit
     def means(centres: jax.Array, widths: jax.Array, values: dict[str, jax.Array]) -> jax.Array:
         def mean(around: tuple[jax.Array, jax.Array]) -> jax.Array:
             amplitude = jnp.abs(around[0] + around[1] * (scatter - 0.5).astype(dtype))

@@ -123,8 +123,10 @@ def test_a_stopped_calibration_goes_on_to_the_same_fit(command, tmp_path, monkey
 
 @pytest.mark.parametrize(("most", "words"), [(0, "about 2 min"), (3000, "up to 5 min")])
 def test_a_log_is_told_once_how_long_a_job_will_take(most, words, monkeypatch, capsys):
-    clock = iter([100, 100, 106, 112])
-    monkeypatch.setattr(progress, "time", type("TimeGrid", (), {"monotonic": lambda: next(clock)}))
+    # A second program is compiled between the first two reports.
+    clock, compiling = iter([100, 146, 152]), iter([3, 43, 43])
+    monkeypatch.setattr(progress, "seconds_compiling", lambda: next(compiling))
+    monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
     monkeypatch.delitem(progress.sys.modules, "ipykernel", raising=False)
     with progress.Progress(None) as bar:
         bar.expect(1000)

@@ -3,13 +3,15 @@
 import os
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import pytest
 
 import jaxfield as jf
-from jaxfield import resources
+from jaxfield import resources, xla_options
 from jaxfield.engine import compiling, machine
 from tests.helpers import RUN, SWEEP
 
@@ -52,6 +54,7 @@ def test_with_no_container_the_limit_is_the_machines_memory(tmp_path, monkeypatc
         ({"pod/cpu.max": "400000 100000", "pod/box/cpu.max": "max 100000"}, 4),
         ({"cpu/cpu.cfs_quota_us": "-1", "cpu/cpu.cfs_period_us": "100000"}, 64),
         ({"cpu/job/cpu.cfs_quota_us": "20000", "cpu/job/cpu.cfs_period_us": "100000"}, 1),
+        ({"cpu,cpuacct/job/cpu.cfs_quota_us": "300000", "cpu,cpuacct/job/cpu.cfs_period_us": "100000"}, 3),
     ],
 )
 def test_a_containers_cpu_quota_limits_the_cores(tmp_path, monkeypatch, files, cores):
@@ -88,24 +91,41 @@ def test_the_cache_makes_no_folder_in_a_drive_that_is_not_mounted(tmp_path, monk
     assert not list(tmp_path.iterdir())
 
 
+CURRENT = jaxlib.__version__
+
+
 @pytest.mark.parametrize(
-    ("system", "driver", "plugins", "advice"),
+    ("facts", "advice"),
     [
-        ("linux", "580.82.07, 7.5", {}, "jax[cuda13]"),
-        ("linux", "550.54.15, 8.0", {}, "jax[cuda12]"),
-        ("linux", "580.82.07, 7.0", {}, "jax[cuda12]"),
-        ("linux", "580.82.07, [N/A]", {"cuda13": "0.0.1"}, "jax[cuda13]"),
-        ("linux", "580.82.07, 8.9", {"cuda12": "0.0.1"}, "jax[cuda12]"),
-        ("win32", "581.15, 8.9", {}, "WSL 2"),
+        ({}, 'not installed. Run pip install "jax[cuda13]'),
+        ({"driver_version": "550.54.15"}, 'Run pip install "jax[cuda12]'),
+        ({"compute_cap": "7.0"}, "jax[cuda12]"),
+        ({"compute_cap": "[N/A]"}, "jax[cuda12]"),
+        ({"compute_cap": "[N/A]", "plugins": {"cuda13": "0.0.1"}}, 'is 0.0.1. Run pip install "jax[cuda13]'),
+        ({"plugins": {"cuda12": "0.0.1"}}, "jax[cuda12]"),
+        ({"plugins": {"cuda13": CURRENT}}, "failed to start"),
+        (
+            {"plugins": {"cuda12": CURRENT, "cuda13": CURRENT}},
+            'clash. Run pip uninstall jax-cuda12-plugin jax-cuda12-pjrt, then pip install "jax[cuda13]',
+        ),
+        (
+            {"driver_version": "550.54.15", "plugins": {"cuda13": CURRENT}},
+            'pip uninstall jax-cuda13-plugin jax-cuda13-pjrt, then pip install "jax[cuda12]',
+        ),
+        ({"driver_version": "470.82.01", "compute_cap": ""}, "at least driver 525"),
+        ({"platforms": "cpu,cuda"}, "asks for cpu"),
+        ({"system": "win32"}, "WSL 2"),
     ],
 )
-def test_the_advice_for_an_unused_gpu_fits_the_machine(monkeypatch, system, driver, plugins, advice):
-    monkeypatch.setattr(machine, "_ask_nvidia", lambda question: ["A GPU" if question == "name" else driver])
-    monkeypatch.setattr(machine, "_cuda_plugins", lambda: plugins)
-    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
-    monkeypatch.setattr(sys, "platform", system)
-    for name in ("JAX_PLATFORMS", "JAX_PLATFORM_NAME", "CUDA_VISIBLE_DEVICES"):
-        monkeypatch.delenv(name, raising=False)
+def test_the_advice_for_an_unused_gpu_fits_the_machine(monkeypatch, facts, advice):
+    facts = {"name": "Tesla T4", "driver_version": "580.82.07", "compute_cap": "7.5"} | facts
+    config = SimpleNamespace(values={"jax_platforms": facts.get("platforms")})
+    on_a_cpu = SimpleNamespace(default_backend=lambda: "cpu", config=config, __version__=jax.__version__)
+    monkeypatch.setattr(machine, "jax", on_a_cpu)
+    monkeypatch.setattr(machine, "_ask_nvidia", lambda question: [facts[question]])
+    monkeypatch.setattr(machine, "_cuda_plugins", lambda: facts.get("plugins", {}))
+    monkeypatch.setattr(sys, "platform", facts.get("system", "linux"))
+    monkeypatch.delenv("CUDA_VISIBLE_DEVICES", raising=False)
     assert advice in machine.unused_gpu()
 
 
@@ -151,3 +171,22 @@ def test_a_replay_of_a_mixed_result_leaves_out_the_gpus_batches(computed):
     mixed = grid.assign_attrs(device="Tesla T4; Dask workers with cpu (48 cores)", batch_shapes=shapes)
     assert jf.replay(mixed, member=3, delta=140, threshold=5).attrs["matched"] == 1
     assert 1 < max(computed) <= 32
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The aim was not met")
+def test_a_gpus_options_reach_the_programs_of_a_fit_and_of_a_stimulus(monkeypatch, tmp_path):
+    # This option leaves a trace of each program that is given it.
+    monkeypatch.setitem(xla_options._GPU_OPTIONS, "xla_dump_to", str(tmp_path))
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    model = {
+        "field": jf.Field.ring("A", sites=7),
+        "inhibition": jf.saturation,
+        "delta": 140,
+        "duration": 0.01,
+    }
+    fit = {"fit": {"threshold": 1}, "target_amplitude": 2, "iterations": 1, "members": 2, "check_members": 2}
+    jf.calibrate(**model, **fit, stimulus=lambda time: jnp.cos(50 * time))
+    programs = " ".join(path.name for path in tmp_path.iterdir())
+    for name in ("examine_panel", "loss", "update"):
+        assert name in programs

@@ -17,12 +17,12 @@ from jax.experimental import topologies
 
 import jaxfield as jf
 from jaxfield.engine import program, stepper
-from jaxfield.engine.compiling import compiler_options
 from jaxfield.engine.tasks import BatchShape, BatchTask, Tile
 from jaxfield.precision import computing_in
 from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
 from jaxfield.schemes import operators
+from jaxfield.xla_options import compiler_options
 
 CELLS, MEMBERS = 289, 64
 # NVIDIA's figures: name, compute capability, cores, bytes a second, L2, shared memory, threads a core.

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxfield as jf
-from jaxfield.engine import compiling
+from jaxfield import xla_options
 from jaxfield.engine.batching import Batcher
 from jaxfield.problem.call import Call
 from jaxfield.problem.problem import Problem
@@ -40,7 +40,7 @@ def test_the_budgets(device, case):
 
 @pytest.mark.gpu_compiler
 def test_the_compiler_knows_every_option_that_makes_a_gpu_repeatable():
-    assert compiling.compiler_options("gpu") == compiling._GPU_OPTIONS
+    assert xla_options.compiler_options("gpu") == xla_options._GPU_OPTIONS
 
 
 @pytest.mark.parametrize("share_in_doubt", [0.02, 0.06, 0.12, 0.3, 0.9])
