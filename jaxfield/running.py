@@ -14,7 +14,7 @@ from jaxfield.engine.machine import unused_gpu
 from jaxfield.engine.progress import Progress
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task, Tile
 from jaxfield.engine.workers import Workers, local_workers
-from jaxfield.errors import DeviceWarning, InputError, add_note, warn
+from jaxfield.errors import DeviceWarning, add_note, warn
 from jaxfield.measures.built_in import BUILT_IN
 from jaxfield.measures.signals import VOLTAGES, values_in_sums
 from jaxfield.planning import Workload, check_before_computing, stop_if_dry_run
@@ -117,8 +117,9 @@ def _open_table(problem: Problem, folder: Folder | None) -> Iterator[tuple[Membe
     store = Store(folder, problem, table) if folder else None
     try:
         yield table, store
-    except (KeyboardInterrupt, OSError, MemoryError, InputError) as error:
-        if store and (table.known.any() or not isinstance(error, InputError)):
+    except (KeyboardInterrupt, Exception) as error:
+        is_interruption = isinstance(error, KeyboardInterrupt | OSError | MemoryError)
+        if store and (is_interruption or table.known.any()):
             add_note(error, f"The work saved so far is in {store.path}. Run the same again to go on.")
         raise
 

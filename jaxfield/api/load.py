@@ -14,6 +14,7 @@ from jaxfield.errors import (
 )
 from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
+from jaxfield.resources import unmounted_drive
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.folder import BOUNDARY, DIAGRAM_POINTS, INDEX, RESULT, UNFINISHED, Folder
@@ -41,6 +42,11 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         grid = jf.load("runs/example")
     """
     path = as_path("path", path)
+    if not path.exists() and (drive := unmounted_drive(path)):
+        raise InputError(
+            f"Google Drive isn't mounted, so {path} can't be read. "
+            f"Run google.colab.drive.mount('{drive}') first."
+        )
     if path.name == INDEX:
         path = path.parent
     result = _load_folder(Folder.read(path)) if path.is_dir() else read_netcdf(path)

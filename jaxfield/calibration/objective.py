@@ -238,10 +238,10 @@ class Objective:
         if size not in self._programs:
             self._check_memory(steps)
 
-            def loss(free: Free, keys: jax.Array, drive: Drive | None) -> tuple[jax.Array, Any]:
+            def loss_at(free: Free, keys: jax.Array, drive: Drive | None) -> tuple[jax.Array, Any]:
                 return self.loss(free, keys, steps, drive)
 
-            with_gradient = jax.value_and_grad(loss, has_aux=True)
+            with_gradient = jax.value_and_grad(loss_at, has_aux=True)
             # Only the compiled program is kept, for the reason that `Integrator` gives.
             self._programs[size] = repeatable_jit(with_gradient).lower(free, keys, drive).compile()
         (loss, means), gradient = self._programs[size](free, keys, drive)

@@ -18,6 +18,7 @@ from jaxfield.cli.arguments import Options
 from jaxfield.errors import InputError, ResultWarning, StorageWarning, warn
 from jaxfield.results.kinds import declared_kind
 from jaxfield.results.manifest import Manifest, update_manifest
+from jaxfield.storage.folder import TABLE
 from jaxfield.storage.writing import check_writable, write_whole
 from jaxfield.validation import switch
 
@@ -111,22 +112,29 @@ def result_folder(folder: Path | None) -> Iterator[Callable[[xr.Dataset], None]]
     if folder is None:
         yield lambda result: print("Nothing was saved. Add --out FOLDER to keep the result and draw it.")
         return
-    before = set(folder.glob("*"))
+    before, earlier_stand_ins = set(folder.glob("*")), _tables_saved_while_locked(folder)
 
     def finish(result: xr.Dataset) -> None:
         kind = declared_kind(result)
         saved, figure = [folder / name for name in kind.folder_files], folder / kind.figure_file
         for path in saved:
-            for copy in sorted(set(folder.glob(f"{path.stem}-*{path.suffix}")) - before):
+            for copy in sorted(set(folder.glob(f"{path.stem}-[0-9a-f]*{path.suffix}")) - before):
                 print(f"Kept the earlier {path.name} as {copy}")
+        for stand_in, _ in _tables_saved_while_locked(folder) - earlier_stand_ins:
+            saved = [stand_in if path.name == TABLE else path for path in saved]
         print(f"Saved {' and '.join(map(str, saved))}")
         try:
             # A figure that had no result beside it is someone else's.
             save_figure(draw_result(result, {}), figure, keep_earlier=saved[0] not in before)
-        except InputError as error:
+        except (InputError, PermissionError) as error:
             warn(f"No {figure.stem} was drawn. {error}", ResultWarning)
 
     yield finish
+
+
+def _tables_saved_while_locked(folder: Path) -> set[tuple[Path, int]]:
+    """The tables that were saved under another name because TABLE was locked, each with the time of that."""
+    return {(path, path.lstat().st_mtime_ns) for path in folder.glob(f"{Path(TABLE).stem}-new-*.csv")}
 
 
 def draw_result(result: xr.Dataset, choices: Mapping[str, object]) -> "Figure":

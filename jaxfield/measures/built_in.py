@@ -42,8 +42,8 @@ def _middle_by_ranks(values: Int[Array, "*batch site"]) -> tuple[Array, Array]:
     least, largest = np.array([limits.min, limits.max], values.dtype)
     # XLA stores the comparisons of a single count, so the others are counted in two halves.
     evened = jnp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, sites % 2)], constant_values=largest)
-    is_below = (half[..., None, :] < values[..., :, None] for half in jnp.split(evened, 2, axis=-1))
-    below = jnp.add(*count_both(*is_below, axes=(-1,)))
+    first, second = (half[..., None, :] < values[..., :, None] for half in jnp.split(evened, 2, axis=-1))
+    below = jnp.add(*count_both(first, second, axes=(-1,)))
     # The value of rank k, counted from 0, is the largest that has at most k others below it.
     return lax.reduce(
         tuple(jnp.where(below <= rank, values, least) for rank in ((sites - 1) // 2, sites // 2)),

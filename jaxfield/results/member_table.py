@@ -20,8 +20,10 @@ from jaxfield.results.labels import build_result, start_variables
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.probabilities import add_probabilities
 
-# The flags and temporary arrays with which the probabilities are counted.
-_BYTES_TO_JUDGE_A_MEMBER = 24.0
+# Beside its numbers, a member takes flags and temporary arrays. A cell takes its probabilities, its name in a
+# folder and its row of the table. Each of the user's own events adds to both.
+_BYTES_OF_A_MEMBER, _BYTES_OF_A_MEMBERS_EVENT = 24.0, 2.0
+_BYTES_OF_A_CELL, _BYTES_OF_A_CELLS_EVENT = 800.0, 150.0
 
 
 class MemberTable:
@@ -40,8 +42,12 @@ class MemberTable:
         names = self.design.variables or member_variables(
             manifest.config, manifest.measures, [*manifest.events, *grid.values]
         )
+        events = len(event_set.own_events)
+        of_a_member = (
+            len(names) * self._dtype.itemsize + _BYTES_OF_A_MEMBER + events * _BYTES_OF_A_MEMBERS_EVENT
+        )
         check_memory(
-            shape[0] * shape[1] * (len(names) * self._dtype.itemsize + _BYTES_TO_JUDGE_A_MEMBER),
+            shape[0] * (shape[1] * of_a_member + _BYTES_OF_A_CELL + events * _BYTES_OF_A_CELLS_EVENT),
             f"{shape[0]:,} cells with members={shape[1]:,}",
             "Give fewer members or values.",
         )

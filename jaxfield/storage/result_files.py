@@ -66,20 +66,30 @@ def _keep_what_would_be_lost(folder: Path, name: str, result: xr.Dataset, table:
         del earlier_bytes
         figures = {kind.figure_file for kind in KINDS.values() if name in kind.folder_files}
         figures -= {Kind.figure_file}
-        for each in (name, *figures):
-            _keep_copy(folder / each, suffix)
+        _keep_copy(folder / name, suffix)
         if table:
             with suppress(PermissionError):
                 _keep_copy(folder / TABLE, suffix)
-        # They would otherwise pass for figures of the new result.
         for each in figures:
-            if not (folder / each).is_symlink():
-                (folder / each).unlink(missing_ok=True)
+            _move_figure(folder / each, suffix)
     elif table:
         # A table that is locked against reading can't be replaced either.
         with suppress(PermissionError):
             if (found := _read_if_there(folder / TABLE)) not in (table, earlier_table):
                 _keep_copy(folder / TABLE, file_checksum(found)[:8])
+
+
+def _move_figure(path: Path, suffix: str) -> None:
+    """Move an earlier result's figure to a name with this suffix, so that it can't pass for the new one's."""
+    try:
+        _keep_copy(path, suffix)
+        if not path.is_symlink():
+            path.unlink(missing_ok=True)
+    except PermissionError:
+        warn(
+            f"{path} can't be moved, perhaps because a viewer has it open. It shows the earlier result.",
+            StorageWarning,
+        )
 
 
 def _write_table(path: Path, table: bytes) -> None:

@@ -56,7 +56,11 @@ def write_whole(path: Path, content: bytes | memoryview) -> None:
         else:
             with_retries(lambda: _write_once(link_target(path), content))
     except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from error
+        is_locked = isinstance(error, PermissionError) and os.path.lexists(path)
+        cause = (
+            f"{error.strerror}, perhaps because another program has it open" if is_locked else error.strerror
+        )
+        raise OSError(error.errno, cause, str(path)) from error
 
 
 def _write_once(path: Path, content: bytes | memoryview) -> None:

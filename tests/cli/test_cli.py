@@ -1,5 +1,7 @@
+import errno
 import json
 import re
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -9,6 +11,7 @@ from typer.testing import CliRunner
 
 import jaxfield as jf
 from jaxfield.cli.commands import app
+from jaxfield.storage import writing
 from tests.helpers import RUN, SWEEP, python
 
 MODEL = "--inhibition saturation --members 8 --duration 0.05"
@@ -197,3 +200,30 @@ def test_every_number_of_a_field_and_the_gate_may_be_an_axis(tmp_path):
     alone = jf.sweep(**RUN | {"field": jf.Field.ring(b1=2.6, d2=8, pair=jf.EIPair(sigma_e=3, sigma_i=6))})
     cell = result.sel(inhibition="saturation", d2=8, sigma_e=6)
     np.testing.assert_allclose(cell["final_median_amplitude"], alone["final_median_amplitude"], rtol=1e-3)
+
+
+def test_a_locked_table_and_figure_leave_the_result_saved_and_are_reported_truly(tmp_path, monkeypatch):
+    def unless_locked(action):
+        def act(*paths, **keywords):
+            if Path(paths[-1]).name in locked:
+                raise PermissionError(errno.EACCES, "Access is denied")
+            return action(*paths, **keywords)
+
+        return act
+
+    line = f"sweep --coupler A {MODEL} --delta 120,140 --out a --threshold"
+    locked = {"table.csv", "map.png"}
+    jaxfield(f"{line} 0.3,5")
+    monkeypatch.setattr(writing, "_PAUSES", ())
+    for name in ("replace", "unlink"):
+        monkeypatch.setattr(Path, name, unless_locked(getattr(Path, name)))
+    first, again = (jaxfield(f"{line} 0.3,4") for _ in range(2))
+    (new,) = Path("a").glob("table-new-*.csv")
+    assert xr.load_dataset("a/result.nc")["threshold"].max() == 4
+    assert "It shows the earlier result" in first.output
+    for each in (first, again):
+        assert f"Saved a/result.nc and {new}" in each.output
+        assert f"earlier table.csv as {new}" not in each.output
+        assert "No map was drawn" in each.output
+    locked.add("result.nc")
+    assert "another program has it open" in jaxfield(f"{line} 0.3,5", 1).output

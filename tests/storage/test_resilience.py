@@ -98,6 +98,8 @@ def test_a_drive_that_is_not_mounted_is_refused(tmp_path, monkeypatch, computed)
     assert not computed
     with pytest.raises(jf.InputError, match="Drive isn't mounted"):
         jf.save(jf.sweep(**SWEEP), drive / "a.nc")
+    with pytest.raises(jf.InputError, match="Drive isn't mounted"):
+        jf.load(drive / "MyDrive/a")
     assert not drive.exists()
     monkeypatch.setattr(os.path, "ismount", lambda path: path == drive)
     assert jf.sweep(**SWEEP, out=drive / "MyDrive/a")["finished"].all()
@@ -230,7 +232,20 @@ def test_a_table_that_is_open_in_a_spreadsheet_does_not_stop_a_sweep(tmp_path, m
     assert table.read_bytes() == new.read_bytes() != before
 
 
-def test_a_sweep_peaks_within_what_the_memory_check_allows(tmp_path, monkeypatch):
+EVENTS = {f"under_{index}": f"late_entropy < {index / 20}" for index in range(20)}
+MANY_CELLS = {"delta": np.linspace(120, 140, 50), "threshold": np.linspace(1, 2, 100)}
+
+
+@pytest.mark.parametrize(
+    ("sizes", "changes"),
+    [
+        ((100_000, 101_000), {}),
+        pytest.param((100_000, 101_000), {"events": EVENTS}, marks=pytest.mark.slow),
+        pytest.param((4, 5), MANY_CELLS, marks=pytest.mark.slow),
+        pytest.param((4, 5), MANY_CELLS | {"events": EVENTS}, marks=pytest.mark.slow),
+    ],
+)
+def test_a_sweep_peaks_within_what_the_memory_check_allows(tmp_path, monkeypatch, sizes, changes):
     """The members are random numbers, because computing 400,000 would take minutes."""
 
     def invent(task, *_):
@@ -242,8 +257,8 @@ def test_a_sweep_peaks_within_what_the_memory_check_allows(tmp_path, monkeypatch
     # These limits are scaled down with the sweep.
     monkeypatch.setattr(store, "_FIRST_SAVE_SECONDS", 0)
     monkeypatch.setattr(store, "_LARGEST_PIECE_TO_MERGE", 4e4)
-    for members in (100_000, 101_000):
-        arguments = SWEEP | {"members": members, "batch_size": 40_000, "out": tmp_path / "sweep"}
+    for members in sizes:
+        arguments = SWEEP | changes | {"members": members, "batch_size": 40_000, "out": tmp_path / "sweep"}
         tracemalloc.start()
         jf.sweep(**arguments)
         _, peak = tracemalloc.get_traced_memory()
@@ -263,3 +278,19 @@ def test_the_note_about_saved_work_is_printed_where_ipython_would_hide_it(tmp_pa
         with pytest.raises(KeyboardInterrupt, match="saved so far"):
             jf.sweep(**SWEEP, out=tmp_path, progress=False)
         assert ("saved so far" in capsys.readouterr().err) == is_printed
+
+
+def test_a_failure_of_the_device_says_that_the_finished_work_is_saved(tmp_path, monkeypatch):
+    compute = workers.compute
+
+    def fail_after_one(task, *others):
+        if task.member_numbers[0]:
+            raise jax.errors.JaxRuntimeError("INTERNAL: CUDA_ERROR_LAUNCH_FAILED")
+        return compute(task, *others)
+
+    monkeypatch.setattr(workers, "compute", fail_after_one)
+    monkeypatch.setattr(workers, "usable_cores", lambda: 1)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="saved so far"):
+        jf.sweep(**SWEEP, batch_size=16, out=tmp_path)
+    with pytest.warns(jf.StorageWarning, match="unfinished"):
+        assert jf.load(tmp_path)["members"].sum() == 16
