@@ -8,7 +8,7 @@ import jaxfield as jf
 from tests.helpers import ROOT
 
 PARTS = [
-    {"version", "errors", "validation", "precision", "resources", "xla_options"},
+    {"version", "errors", "validation", "precision", "resources", "xla_options", "fusion"},
     {"readers"},
     {"model"},
     {"measures"},

@@ -53,6 +53,7 @@ class _BatchLimits:
     """A platform's good batch sizes, in sites summed over the batch."""
 
     most: int
+    most_with_delays: int  # since the histories share the cache
     most_values: int  # with histories and signals too
     least: int  # a small job is not split below this
     fewest_batches: int  # for each device, so that every core has work
@@ -62,9 +63,11 @@ class _BatchLimits:
     round_shape: tuple[int, int]  # the most (cells, members) in the one shape of a design that goes in rounds
 
 
-# A CPU batch stays in its core's cache. A GPU batch fills the device with under 1 GB.
+# A CPU batch stays in its core's cache, but outlasts the few milliseconds that Python spends on it.
+# A GPU batch fills the device with under 1 GB.
 _CPU = _BatchLimits(
-    most=12_800,
+    most=25_600,
+    most_with_delays=12_800,
     most_values=2**22,
     least=3_200,
     fewest_batches=16,
@@ -75,6 +78,7 @@ _CPU = _BatchLimits(
 )
 _GPU = _BatchLimits(
     most=2**22,
+    most_with_delays=2**22,
     most_values=2**26,
     least=2**17,
     fewest_batches=1,
@@ -89,7 +93,6 @@ _LANES_OF_AN_FFT = 4
 _CELLS_TO_GO_ALONE = 8
 # Reading a cell's own matrix takes as long as stepping this many members.
 _MEMBERS_FOR_A_MATRIX = 3
-_ROOM_FOR_SEVERAL_FIELDS = 2
 _MOST_MATRIX_ENTRIES = 2**26
 
 
@@ -136,13 +139,13 @@ class Batcher:
         time_grid = problem.time_grid(field, gate)
         steps = time_grid.steps * step_work(field) // field.sites
         several = bool((variants != variants[0]).any())
-        # Cells with fields of their own need many members for each matrix, and many cells for the noise.
-        most = self._most_lanes(field.sites, steps, _ROOM_FOR_SEVERAL_FIELDS if several else 1)
+        most = self._most_lanes(field, steps)
         fitting = max(1, self._limits.most_values // member_values(field, time_grid, problem.config.signals))
         most = problem.execution.batch_size or min(most, fitting)
         if problem.design.goes_in_rounds:
             return self._shape_of_every_round(field, most)
         wanted = self._wanted_lanes(field.sites, len(cells) * members)
+        # Cells with fields of their own need many members for each matrix, and many cells for the noise.
         # An exact run is so brief that a small batch would mostly wait for Python.
         lanes = most if several or problem.stepping.is_exact(field, gate.kind) else min(most, wanted)
 
@@ -193,10 +196,11 @@ class Batcher:
         share = -(-total // (self._limits.fewest_batches * self._devices))
         return self._problem.execution.batch_size or max(share, self._limits.least // sites, _LANES_OF_AN_FFT)
 
-    def _most_lanes(self, sites: int, steps: int, room: int) -> int:
-        """Return the most lanes that fit `room` times the usual size, and finish soon enough to be saved."""
+    def _most_lanes(self, field: Field, steps: int) -> int:
+        """Return the most lanes that fit a batch, and finish soon enough to be saved."""
         brief = self._limits.site_steps / steps
         if self._limits is _GPU:
             brief = max(brief, _GPU.least)
-        roomy = max(self._limits.most * (room if self._limits is _CPU else 1), _LANES_OF_AN_FFT * sites)
-        return self._problem.execution.batch_size or max(1, int(min(roomy, brief) // sites))
+        most = self._limits.most_with_delays if additions_of(field).speed else self._limits.most
+        roomy = max(most, _LANES_OF_AN_FFT * field.sites)
+        return self._problem.execution.batch_size or max(1, int(min(roomy, brief) // field.sites))

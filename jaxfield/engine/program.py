@@ -19,9 +19,9 @@ from jax import Array, lax
 
 from jaxfield.engine.layouts import BatchConstants, SitesLast, over_batch, scheme_axis
 from jaxfield.engine.states import first_state
+from jaxfield.fusion import stored_on_cpu
 from jaxfield.measures.built_in import Measure, MemberState
 from jaxfield.measures.entropy import EntropyOptions
-from jaxfield.measures.fusion import stored_on_cpu
 from jaxfield.measures.outcomes import ESCAPE_AMPLITUDE
 from jaxfield.schemes.base import Leaf, Normals, Params, Scheme, State
 from jaxfield.schemes.noise import fold_in

@@ -17,8 +17,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
+from jaxfield.fusion import MOST_SITES_FOR_PAIRS, count_both
 from jaxfield.measures.entropy import EntropyOptions, entropy_of_lines
-from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_both
 from jaxfield.measures.order import SpatialOrder, order_of_turns, synchrony_of_turns
 from jaxfield.measures.outcomes import log_slope
 from jaxfield.validation import suggestion

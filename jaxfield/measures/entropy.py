@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxfield.errors import AccuracyWarning, warn
-from jaxfield.measures.fusion import MOST_SITES_FOR_PAIRS, count_matches, stored_on_cpu
+from jaxfield.fusion import MOST_SITES_FOR_PAIRS, count_matches, stored_on_cpu
 from jaxfield.measures.host import over_last_axis
 from jaxfield.measures.turns import cos_sin, wrapped
 from jaxfield.validation import choice, number, switch, whole_number

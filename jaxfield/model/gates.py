@@ -17,6 +17,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxfield.errors import InputError
+from jaxfield.fusion import stored_on_cpu
 from jaxfield.validation import short_repr
 
 
@@ -136,7 +137,7 @@ def _solve_saturation(free: Array, half_loss: Array, threshold: ArrayLike) -> Ar
     drop = -jnp.expm1(-half_loss) * free
     gap = 1 + threshold - free
     denominator = jnp.where(gap + drop > 1, gap + jnp.sqrt(gap**2 + 4 * drop + 1e-30), 2)
-    return jnp.exp(-half_loss * 2 / jnp.maximum(denominator, 2))
+    return jnp.exp(-half_loss * 2 / jnp.maximum(stored_on_cpu(denominator), 2))
 
 
 def _adapt(

@@ -12,7 +12,7 @@ from jax import lax
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
-from jaxfield.measures.fusion import stored_on_cpu
+from jaxfield.fusion import stored_on_cpu
 from jaxfield.model.field import Field
 from jaxfield.model.gates import Gate, call_gate, constant_level, declaration_of
 from jaxfield.schemes.base import FORCING, STATIC, Leaf, Normals, Params, Scheme, Sites, gate_keywords

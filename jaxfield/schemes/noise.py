@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, DTypeLike, Float, Shaped, UInt32
 
 from jaxfield.errors import InputError
-from jaxfield.measures.fusion import stored_on_cpu
+from jaxfield.fusion import stored_on_cpu
 from jaxfield.measures.turns import cos_sin
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

@@ -15,7 +15,7 @@ import numpy as np
 from jax.tree_util import register_dataclass
 from jaxtyping import Array, Float
 
-from jaxfield.measures.fusion import stored_on_cpu
+from jaxfield.fusion import stored_on_cpu
 from jaxfield.model.coupling import circulant
 from jaxfield.model.field import Field, additions_of, is_lattice
 from jaxfield.schemes.base import STATIC, Leaf

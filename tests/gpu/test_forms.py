@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxfield as jf
-from jaxfield.measures.fusion import count_matches
+from jaxfield.fusion import count_matches
 from tests.helpers import RUN, state_of
 from tests.relations.features import gpu_layout
 
