@@ -29,7 +29,7 @@ from jaxfield.engine.machine import is_out_of_memory
 from jaxfield.engine.ring_buffer import InRingBuffer
 from jaxfield.engine.states import frame_arrays, frame_of, restore_state, save_state
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
-from jaxfield.engine.summaries import measured_steps, summarize
+from jaxfield.engine.summaries import kept_records, measured_steps, summarize
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task
 from jaxfield.engine.traffic import Occupancy, is_host, select, select_rows, start_fetching, turn_on
 from jaxfield.errors import InputError
@@ -119,7 +119,10 @@ def _compute_in_one_batch(task: BatchTask, device: jax.Device, control: Control)
             if step in frame_steps:
                 stepper.keep_frame()
         last_state = stepper.arrays() if task.keeps_records else {}
-    results = summarize(task, stepper.series(), stepper.batch)
+    series = stepper.series()
+    results = summarize(task, series, stepper.batch)
+    if task.keeps_records:
+        results |= kept_records(task, series)
     results |= {f"final_{name}": values for name, values in last_state.items()}
     arrays = {name: values[: task.size[0], : task.size[1]] for name, values in results.items()}
     return Computed(arrays, stepper.trajectories(), frozenset([task.shape]))

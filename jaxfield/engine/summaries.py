@@ -1,5 +1,7 @@
 """From a batch's measures over time to the few numbers that are kept of each member."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -34,8 +36,25 @@ def measured_steps(task: BatchTask) -> dict[tuple[Measure, ...], NDArray[np.int6
     return {entropies: time_grid.judged_steps(), others: time_grid.late_steps()}
 
 
+def _reader_of(task: BatchTask, series: Arrays) -> Callable[[NDArray, str], NDArray]:
+    """A function that returns the measure of some name at some of its `measured_steps`."""
+    steps_of = {each.name: steps for measures, steps in measured_steps(task).items() for each in measures}
+
+    def measure_at(steps: NDArray, name: str) -> NDArray:
+        # A contiguous copy, so that the order of summing doesn't depend on the batch's shape.
+        return np.ascontiguousarray(series[name][..., np.searchsorted(steps_of[name], steps)])
+
+    return measure_at
+
+
+def kept_records(task: BatchTask, series: Arrays) -> Arrays:
+    """Each measure at the times that a run keeps, as (cell, member, time). `series` is as in `summarize`."""
+    measure_at = _reader_of(task, series)
+    return {name: measure_at(task.time_grid.recorded_steps(), name) for name in series}
+
+
 def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
-    """Each member's summaries and times, and for a run its records, as (cell, member, …) with the padding.
+    """Each member's summaries and times, as (cell, member, …) with the padding.
 
     Args:
         series: Each measure as (cell, member, time), at its `measured_steps`.
@@ -43,12 +62,7 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
     """
     time_grid, start = task.time_grid, task.start.of_members(np.arange(task.shape.members))
     escaped_at, gate_error, sums = np.asarray(batch.escaped_at), batch.gate_error, batch.sums
-    steps_of = {each.name: steps for measures, steps in measured_steps(task).items() for each in measures}
-
-    def measure_at(steps: NDArray, name: str) -> NDArray:
-        # A contiguous copy, so that the order of summing doesn't depend on the batch's shape.
-        return np.ascontiguousarray(series[name][..., np.searchsorted(steps_of[name], steps)])
-
+    measure_at = _reader_of(task, series)
     escaped, late = escaped_at != RUNNING, time_grid.late_steps()
     results = {
         summary.name: summary.of(LateRecords(time_grid.time(late), measure_at(late, measure.name), escaped))
@@ -82,8 +96,6 @@ def summarize(task: BatchTask, series: Arrays, batch: BatchState) -> Arrays:
         results["dt_needed"] = _step_needed(task, gate_error)
     if lasted is not None:
         results["final_dwell"] = lasted
-    if task.keeps_records:
-        results |= {name: measure_at(time_grid.recorded_steps(), name) for name in series}
     return {name: values.astype(task.config.dtype) for name, values in results.items()}
 
 

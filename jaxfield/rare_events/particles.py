@@ -228,9 +228,14 @@ def _follow_lines(stepper: Stepper, parents: NDArray, log_weights: NDArray) -> P
     ancestors, indices = np.empty_like(parents), np.arange(parents.shape[-1])[None]
     for stage in reversed(range(len(parents))):
         ancestors[stage] = indices = np.take_along_axis(parents[stage], indices, axis=-1)
+    # One flat index serves every measure, and reads each in the order in which it lies in memory.
+    row_starts = np.arange(0, parents.size, parents.shape[-1]).reshape(*parents.shape[:-1], 1)
+    flat, measures = row_starts + ancestors, stepper.series()
+    series = {
+        name: np.moveaxis(np.moveaxis(values, -1, 0).take(flat), 0, -1) for name, values in measures.items()
+    }
     # These are (cell, final member, stage): the index that the member's ancestor had when it was measured.
-    ancestors, measures = np.moveaxis(ancestors, 0, -1), stepper.series()
-    series = {name: np.take_along_axis(values, ancestors, axis=1) for name, values in measures.items()}
+    ancestors = np.moveaxis(ancestors, 0, -1)
     numbers, frames = summarize(stepper.task, series, stepper.batch), stepper.trajectories()
 
     def by_population(values: NDArray) -> NDArray:
