@@ -31,7 +31,7 @@ from jaxfield.engine.states import frame_arrays, frame_of, restore_state, save_s
 from jaxfield.engine.step_inputs import inputs_from, rows_of_inputs
 from jaxfield.engine.summaries import kept_records, measured_steps, summarize
 from jaxfield.engine.tasks import Arrays, BatchShape, BatchTask, Computed, Task
-from jaxfield.engine.traffic import Occupancy, is_host, select, select_rows, start_fetching, turn_on
+from jaxfield.engine.traffic import Occupancy, is_host, room_on, select, select_rows, start_fetching, turn_on
 from jaxfield.errors import InputError
 from jaxfield.measures.signals import VOLTAGES, add_samples, empty_sums
 from jaxfield.model.field import additions_of, is_lattice
@@ -53,13 +53,13 @@ class Control:
         report: Is called with each piece of work that is done, counted in whole runs of one member.
         stop: When it is set, every task ends before its next call to the device.
         shapes_too_large: The batch shapes, each with its number of sites, that have run out of memory.
-        occupancy: Counts the time for which the devices are busy.
+        occupancy: Counts the time for which the devices are busy, if that is being measured.
     """
 
     report: Callable[[float], None] = lambda member_runs: None
     stop: threading.Event = field(default_factory=threading.Event)
     shapes_too_large: set[tuple[BatchShape, int]] = field(default_factory=set)
-    occupancy: Occupancy = field(default_factory=Occupancy)
+    occupancy: Occupancy | None = None
 
 
 @singledispatch
@@ -222,7 +222,7 @@ class _CallUnderWay(NamedTuple):
 class Stepper:
     """One task on its way through time.
 
-    It is a context manager, whose block is the task's turn on the device. Run `calls` within the block, and
+    It is a context manager, within whose block the batch is on the device. Run `calls` within the block, and
     leave all other work outside it, such as reading `series` and `trajectories`.
 
     Attributes:
@@ -234,6 +234,7 @@ class Stepper:
         self.task, self._device, self._control = task, device, control
         self._scheme, self._measured = _build_scheme(task), measured_steps(task)
         self._under_way: deque[_CallUnderWay] = deque()
+        self._turn = ExitStack()
         self._last_seen_busy = 0.0
         # For each group of measures, an array (measure, cell, member) for each record so far.
         self._records: list[list[NDArray]] = [[] for _ in self._measured]
@@ -242,13 +243,13 @@ class Stepper:
 
     def __enter__(self) -> "Stepper":
         with ExitStack() as stack:
-            stack.enter_context(turn_on(self._device, self._control.stop))
+            stack.enter_context(room_on(self._device, self._control.stop))
             self._cells, self.batch = _begin(self.task, self._device, self._scheme)
-            self._turn = stack.pop_all()
+            self._room = stack.pop_all()
         return self
 
     def __exit__(self, error_type: type | None, *error: object) -> None:
-        with self._turn:
+        with self._room, self._turn:
             # The next batch may need the memory.
             outcome = self.batch._replace(state=None)  # type: ignore[arg-type]
             del self._cells, self.batch
@@ -270,19 +271,24 @@ class Stepper:
         task, time_grid, device = self.task, self.task.time_grid, self._device
         plan, due = plan_for(task, device.platform), [*self._measured.values(), sampled_steps(task)]
         ends = ends | set(time_grid.sampling.last_steps.tolist() if time_grid.sampling else ())
-        for group in _group_segments(task, device.platform, due, ends, length):
-            if self._control.stop.is_set():
-                raise CancelledError
+        for index, group in enumerate(_group_segments(task, device.platform, due, ends, length)):
             first, last = group[0].first, group[-1].last
             inputs = inputs_from(task, first, last, device)
             segments = _segment_arrays(group, time_grid.first_step, due, inputs, length)
             work = task.size[0] * task.size[1] * (last - first) / time_grid.steps
+            if index == 0:
+                self._turn.enter_context(turn_on(device, self._control.stop))
+            if self._control.stop.is_set():
+                raise CancelledError
             recorded = self._advance(segments, plan, work)
             self._wait_for_calls(leaving=0 if is_host(device) else 1)
             if (samples := recorded.pop(program.SAMPLES, None)) is not None:
                 self._add_samples(samples, segments.last - time_grid.first_step, segments.record[:, -1])
             self._keep_records(recorded, np.asarray(segments.record))
             yield last, recorded, len(group) - 1
+        # The next batch's first call can now queue behind this one's last. A run has yet to read its state.
+        if not task.keeps_records:
+            self._turn.close()
         self._wait_for_calls(leaving=0)
 
     def _advance(self, segments: program.Segments, plan: program.Plan, work: float) -> dict[str, jax.Array]:
@@ -316,7 +322,8 @@ class Stepper:
         start = self._last_seen_busy if has_run_on else time.perf_counter()
         yield
         self._last_seen_busy = time.perf_counter()
-        self._control.occupancy.add(self._last_seen_busy - start)
+        if self._control.occupancy:
+            self._control.occupancy.add(self._device, start, self._last_seen_busy)
 
     def fetch(self, arrays: Any, destination: list[Any]) -> None:
         """Append a pytree of arrays to a list on the host, by the time that `calls` ends. It doesn't wait."""

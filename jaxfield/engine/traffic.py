@@ -5,11 +5,12 @@ is set up or summarised while another has its turn on the device, and only the w
 copied. A CPU is the host itself. It has nothing to hide or to copy, so it is spared the small programs here.
 """
 
+import math
 import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -21,8 +22,11 @@ from numpy.typing import NDArray
 from jaxfield.engine.compiling import call
 
 HOST_PLATFORM = "cpu"
+# One batch is set up or summarised while the other is stepped.
+BATCHES_ON_A_DEVICE = 2
 _SECONDS_BETWEEN_LOOKS_AT_STOP = 0.1
-_turns: dict[jax.Device, threading.Lock] = {}
+_rooms: dict[jax.Device, threading.Semaphore] = {}
+_turns: dict[jax.Device, threading.Semaphore] = {}
 
 
 def is_host(device: jax.Device) -> bool:
@@ -30,24 +34,32 @@ def is_host(device: jax.Device) -> bool:
     return device.platform == HOST_PLATFORM
 
 
-@contextmanager
-def turn_on(device: jax.Device, stop: threading.Event) -> Iterator[None]:
-    """Wait until no other batch is on this device, and keep others off it, unless it is the host.
+def room_on(device: jax.Device, stop: threading.Event) -> AbstractContextManager[None]:
+    """Wait until the device has room for another batch, and hold that room, unless it is the host."""
+    return _holding(_rooms.setdefault(device, threading.Semaphore(BATCHES_ON_A_DEVICE)), device, stop)
 
-    A batch then has all of the device's memory. Batches also end one after another and not all at once, so
-    that one is always ready to follow. The wait is cancelled if `stop` is set.
+
+def turn_on(device: jax.Device, stop: threading.Event) -> AbstractContextManager[None]:
+    """Wait until no other batch is stepped on this device, and keep others waiting, unless it is the host.
+
+    Batches then end one after another and not all at once, so that one is always ready to follow.
     """
+    return _holding(_turns.setdefault(device, threading.Semaphore()), device, stop)
+
+
+@contextmanager
+def _holding(places: threading.Semaphore, device: jax.Device, stop: threading.Event) -> Iterator[None]:
+    """Hold one of a device's places through the block. The wait for it is cancelled if `stop` is set."""
     if is_host(device):
         yield
         return
-    turn = _turns.setdefault(device, threading.Lock())
-    while not turn.acquire(timeout=_SECONDS_BETWEEN_LOOKS_AT_STOP):
+    while not places.acquire(timeout=_SECONDS_BETWEEN_LOOKS_AT_STOP):
         if stop.is_set():
             raise CancelledError
     try:
         yield
     finally:
-        turn.release()
+        places.release()
 
 
 def select(device: jax.Device, arrays: Any, index: tuple[NDArray, ...]) -> Any:
@@ -88,23 +100,30 @@ class Occupancy:
 
     Attributes:
         devices: How many devices there were.
-        busy_seconds: The sum over the devices.
         seconds: The wall time of the block that `measuring_occupancy` measured, once it has ended.
     """
 
     def __init__(self) -> None:
-        self.devices, self.busy_seconds, self.seconds = 1, 0.0, 0.0
-        self._lock = threading.Lock()
+        self.devices, self.seconds = 1, 0.0
+        self._spans: dict[object, list[tuple[float, float]]] = {}
 
-    def add(self, seconds: float) -> None:
-        """Count a time for which one device was busy, from any thread."""
-        with self._lock:
-            self.busy_seconds += seconds
+    def add(self, device: jax.Device, start: float, end: float) -> None:
+        """Note a span of time in which this thread saw the device busy."""
+        self._spans.setdefault(threading.get_ident() if is_host(device) else device, []).append((start, end))
 
     @property
     def share(self) -> float:
         """The share of the wall time for which the average device was busy."""
-        return self.busy_seconds / (self.devices * self.seconds)
+        return sum(map(_time_covered, self._spans.values())) / (self.devices * self.seconds)
+
+
+def _time_covered(spans: list[tuple[float, float]]) -> float:
+    """Return the length of the union of these spans. They overlap where two batches wait for one device."""
+    covered, reached = 0.0, -math.inf
+    for start, end in sorted(spans):
+        covered += max(0.0, end - max(start, reached))
+        reached = max(reached, end)
+    return covered
 
 
 _occupancy: ContextVar[Occupancy] = ContextVar("occupancy")
@@ -125,6 +144,6 @@ def measuring_occupancy() -> Iterator[Occupancy]:
         occupancy.seconds = time.perf_counter() - start
 
 
-def current_occupancy() -> Occupancy:
-    """Return the `Occupancy` that this thread is measuring, or else a new one."""
-    return _occupancy.get(Occupancy())
+def current_occupancy() -> Occupancy | None:
+    """Return the `Occupancy` that this thread is measuring, if any."""
+    return _occupancy.get(None)

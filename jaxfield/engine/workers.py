@@ -13,13 +13,11 @@ import jax
 from jaxfield.engine.machine import describe_devices, environment
 from jaxfield.engine.stepper import Control, compute
 from jaxfield.engine.tasks import Computed, Task
-from jaxfield.engine.traffic import current_occupancy, is_host
+from jaxfield.engine.traffic import BATCHES_ON_A_DEVICE, current_occupancy, is_host
 from jaxfield.resources import usable_cores
 
 Tag = TypeVar("Tag")
 Report = Callable[[float], None]
-# One thread sets up or summarises its batch while the other's has its turn on the GPU.
-_THREADS_FOR_A_GPU = 2
 # A GPU's batches are brief, so it needs many in hand to stay busy while the caller saves.
 _TASKS_WAITING_FOR_A_GPU = 16
 
@@ -83,9 +81,10 @@ def local_workers(report: Report) -> Iterator[Workers]:
         most_waiting = 2 * count + 1
     else:
         count = len(devices)
-        thread_count, most_waiting = _THREADS_FOR_A_GPU * count, _TASKS_WAITING_FOR_A_GPU * count
+        thread_count, most_waiting = BATCHES_ON_A_DEVICE * count, _TASKS_WAITING_FOR_A_GPU * count
     control = Control(report, occupancy=current_occupancy())
-    control.occupancy.devices = count
+    if control.occupancy:
+        control.occupancy.devices = count
     devices_in_turn = cycle(devices)
 
     def take_a_device() -> None:

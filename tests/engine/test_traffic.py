@@ -2,8 +2,11 @@
 
 import pickle
 import threading
+from concurrent.futures import CancelledError
 from dataclasses import replace
+from itertools import groupby
 from types import SimpleNamespace
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -58,33 +61,52 @@ def test_trajectories_signals_and_a_stimulus_are_the_same_and_never_stall():
     xr.testing.assert_identical(run, jf.simulate(**asked))
 
 
-def test_the_next_batch_has_the_device_while_one_is_summarised_and_saved(monkeypatch, tmp_path):
-    begun, changed, inside, most_inside = [], threading.Condition(), set(), []
+def test_the_next_batch_has_the_device_before_one_is_fetched_summarised_and_saved(
+    monkeypatch, short_calls, tmp_path
+):
+    called, changed = [], threading.Condition()
 
     def spy(owner, name, before):
         original = getattr(owner, name)
-        monkeypatch.setattr(owner, name, lambda *given: (before(*given), original(*given))[1])
 
-    def begin(task, *_):
+        def spying(*given, **keywords):
+            before(*given, **keywords)
+            return original(*given, **keywords)
+
+        monkeypatch.setattr(owner, name, spying)
+
+    def note_the_call(self, *_):
         with changed:
-            begun.append(task)
-            inside.add(id(task))
-            most_inside.append(len(inside))
+            called.append(self)
             changed.notify_all()
 
     def wait_for(is_so):
         with changed:
-            assert changed.wait_for(lambda: is_so() or len(begun) == 4, PATIENCE)
+            assert changed.wait_for(lambda: is_so() or len(set(called)) == 4, PATIENCE)
 
-    spy(stepper, "_begin", begin)
-    spy(stepper.Stepper, "__exit__", lambda self, *_: inside.remove(id(self.task)))
-    spy(stepper, "summarize", lambda task, *_: wait_for(lambda: begun[-1] is not task))
+    spy(stepper.Stepper, "_advance", note_the_call)
+    spy(
+        stepper.Stepper,
+        "_wait_for_calls",
+        lambda self, leaving: leaving or wait_for(lambda: called[-1] is not self),
+    )
     spy(Store, "add", lambda *_: wait_for(lambda: False))
     with apart_from_the_host():
         grid = jf.sweep(**FOUR_BATCHES, out=tmp_path)
-    assert most_inside == [1, 1, 1, 1]
+    # Each batch makes all its calls before the next makes any.
+    assert len(called) > len(list(groupby(called))) == 4
     monkeypatch.undo()
     xr.testing.assert_equal(grid, jf.sweep(**FOUR_BATCHES))
+
+
+def test_a_worker_with_many_threads_keeps_only_two_batches_on_its_device():
+    gpu, stopped = mock.Mock(platform="gpu"), threading.Event()
+    stopped.set()
+    with traffic.room_on(gpu, stopped):
+        with traffic.room_on(gpu, stopped), pytest.raises(CancelledError), traffic.room_on(gpu, stopped):
+            pass
+        with traffic.room_on(gpu, stopped):
+            pass
 
 
 def test_progress_counts_each_call_once(monkeypatch, short_calls):
@@ -177,6 +199,14 @@ def test_the_busy_share_is_the_time_in_calls_over_the_whole(monkeypatch):
     with apart_from_the_host(), traffic.measuring_occupancy() as occupancy:
         jf.sweep(**SWEEP)
     assert occupancy.share == 0.75 / jax.local_device_count()
+
+
+def test_a_time_in_which_two_batches_wait_for_the_device_counts_once():
+    occupancy, gpu = traffic.Occupancy(), mock.Mock(platform="gpu")
+    for span in ((1, 2), (0, 3), (2, 5), (8, 9)):
+        occupancy.add(gpu, *span)
+    occupancy.seconds = 10
+    assert occupancy.share == 0.6
 
 
 def test_a_worker_integrates_a_stimulus_once_for_each_call(monkeypatch):
