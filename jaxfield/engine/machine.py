@@ -74,14 +74,16 @@ def _plugin_advice() -> str:
         least = min(_CUDA_NEEDS.values())
         return f"JAX needs at least driver {least[0]} and compute capability {least[1]}, and one is too old."
     # A plugin that is there already is kept if it can be. The oldest build is the safest guess.
-    newest = min(_CUDA_NEEDS) if math.isnan(driver + capability) else max(_CUDA_NEEDS.keys() - too_new)
-    wanted = max(plugins.keys() - too_new, default=newest)
+    suitable = _CUDA_NEEDS.keys() - too_new
+    newest = min(suitable) if math.isnan(driver + capability) else max(suitable)
+    installed = plugins.keys() & suitable
+    wanted = max(installed, key=lambda extra: (plugins[extra] == version, extra), default=newest)
     if not plugins:
         cause = "JAX's CUDA plugin is not installed."
     elif len(plugins) > 1:
         cause = f"JAX has plugins for {' and '.join(sorted(plugins))}, which clash."
     elif wanted not in plugins:
-        cause = f"The driver or the GPU is too old for JAX's {min(plugins)} plugin."
+        cause = f"JAX's {min(plugins)} plugin doesn't suit this driver, GPU or version of JAX."
     elif plugins[wanted] != version:
         cause = f"jaxlib is {version} but the CUDA plugin is {plugins[wanted]}."
     else:

@@ -52,12 +52,14 @@ class Control:
     Attributes:
         report: Is called with each piece of work that is done, counted in whole runs of one member.
         stop: When it is set, every task ends before its next call to the device.
+        is_short_of_memory: Whether a device has run out of memory, so that batches no longer share one.
         shapes_too_large: The batch shapes, each with its number of sites, that have run out of memory.
         occupancy: Counts the time for which the devices are busy, if that is being measured.
     """
 
     report: Callable[[float], None] = lambda member_runs: None
     stop: threading.Event = field(default_factory=threading.Event)
+    is_short_of_memory: bool = False
     shapes_too_large: set[tuple[BatchShape, int]] = field(default_factory=set)
     occupancy: Occupancy | None = None
 
@@ -70,15 +72,19 @@ def compute(task: Task, device: jax.Device, control: Control) -> Computed:
 
 @compute.register
 def _compute_batch(task: BatchTask, device: jax.Device, control: Control) -> Computed:
-    """Compute a batch of members, halving it until it fits the device."""
+    """Compute a batch of members, halving it until it fits the device alone."""
     sites = task.fields[0].sites
-    if (task.shape, sites) not in control.shapes_too_large:
+    while (task.shape, sites) not in control.shapes_too_large:
+        is_alone = control.is_short_of_memory
         try:
             with computing_in(task.config.dtype), jax.default_device(device):
                 return _compute_in_one_batch(task, device, control)
         except (RuntimeError, MemoryError, ValueError) as error:
             if not is_out_of_memory(error):
                 raise
+            if not is_alone:
+                control.is_short_of_memory = True
+                continue
             if task.shape.cells == task.shape.members == 1:
                 raise MemoryError(
                     f"Not even one member of {sites:,} sites fits on {device}. "
@@ -242,8 +248,10 @@ class Stepper:
         self._samples: list[NDArray] = []
 
     def __enter__(self) -> "Stepper":
+        # A run uses the device again after its last call, to read its state, so no batch may queue behind it.
+        alone = self.task.keeps_records or self._control.is_short_of_memory
         with ExitStack() as stack:
-            stack.enter_context(room_on(self._device, self._control.stop))
+            stack.enter_context(room_on(self._device, self._control.stop, alone=alone))
             self._cells, self.batch = _begin(self.task, self._device, self._scheme)
             self._room = stack.pop_all()
         return self
@@ -286,9 +294,8 @@ class Stepper:
                 self._add_samples(samples, segments.last - time_grid.first_step, segments.record[:, -1])
             self._keep_records(recorded, np.asarray(segments.record))
             yield last, recorded, len(group) - 1
-        # The next batch's first call can now queue behind this one's last. A run has yet to read its state.
-        if not task.keeps_records:
-            self._turn.close()
+        # The next batch's first call can now queue behind this one's last.
+        self._turn.close()
         self._wait_for_calls(leaving=0)
 
     def _advance(self, segments: program.Segments, plan: program.Plan, work: float) -> dict[str, jax.Array]:

@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -25,6 +25,7 @@ HOST_PLATFORM = "cpu"
 # One batch is set up or summarised while the other is stepped.
 BATCHES_ON_A_DEVICE = 2
 _SECONDS_BETWEEN_LOOKS_AT_STOP = 0.1
+_doors: dict[jax.Device, threading.Semaphore] = {}
 _rooms: dict[jax.Device, threading.Semaphore] = {}
 _turns: dict[jax.Device, threading.Semaphore] = {}
 
@@ -34,9 +35,19 @@ def is_host(device: jax.Device) -> bool:
     return device.platform == HOST_PLATFORM
 
 
-def room_on(device: jax.Device, stop: threading.Event) -> AbstractContextManager[None]:
-    """Wait until the device has room for another batch, and hold that room, unless it is the host."""
-    return _holding(_rooms.setdefault(device, threading.Semaphore(BATCHES_ON_A_DEVICE)), device, stop)
+@contextmanager
+def room_on(device: jax.Device, stop: threading.Event, *, alone: bool) -> Iterator[None]:
+    """Wait until the device has room for another batch, and hold that room, unless it is the host.
+
+    With `alone`, wait until it is empty, and keep all other batches off it.
+    """
+    places = _rooms.setdefault(device, threading.Semaphore(BATCHES_ON_A_DEVICE))
+    with ExitStack() as held:
+        # One enters at a time, since two that each held half of the room would wait for ever.
+        with _holding(_doors.setdefault(device, threading.Semaphore()), device, stop):
+            for _ in range(BATCHES_ON_A_DEVICE if alone else 1):
+                held.enter_context(_holding(places, device, stop))
+        yield
 
 
 def turn_on(device: jax.Device, stop: threading.Event) -> AbstractContextManager[None]:

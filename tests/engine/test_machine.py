@@ -113,6 +113,8 @@ CURRENT = jaxlib.__version__
             'pip uninstall jax-cuda13-plugin jax-cuda13-pjrt, then pip install "jax[cuda12]',
         ),
         ({"driver_version": "470.82.01", "compute_cap": ""}, "at least driver 525"),
+        ({"plugins": {"cuda11": "0.4.25"}}, 'jax-cuda11-pjrt, then pip install "jax[cuda13]'),
+        ({"plugins": {"cuda12": CURRENT, "cuda13": "0.0.1"}}, "uninstall jax-cuda13-plugin"),
         ({"platforms": "cpu,cuda"}, "asks for cpu"),
         ({"system": "win32"}, "WSL 2"),
     ],

@@ -3,7 +3,9 @@
 import pickle
 import threading
 from concurrent.futures import CancelledError
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from itertools import groupby
 from types import SimpleNamespace
 from unittest import mock
@@ -102,11 +104,37 @@ def test_the_next_batch_has_the_device_before_one_is_fetched_summarised_and_save
 def test_a_worker_with_many_threads_keeps_only_two_batches_on_its_device():
     gpu, stopped = mock.Mock(platform="gpu"), threading.Event()
     stopped.set()
-    with traffic.room_on(gpu, stopped):
-        with traffic.room_on(gpu, stopped), pytest.raises(CancelledError), traffic.room_on(gpu, stopped):
-            pass
-        with traffic.room_on(gpu, stopped):
-            pass
+    shared, alone = (partial(traffic.room_on, gpu, stopped, alone=each) for each in (False, True))
+    for inside, refused in (([shared, shared], shared), ([shared], alone), ([alone], shared)):
+        with ExitStack() as stack:
+            for enter in inside:
+                stack.enter_context(enter())
+            with pytest.raises(CancelledError):
+                stack.enter_context(refused())
+
+
+def test_batches_that_fit_only_one_at_a_time_are_not_halved(monkeypatch):
+    on_the_device, has_run_out, lock = [], threading.Event(), threading.Lock()
+    begin, leave = stepper._begin, stepper.Stepper.__exit__
+
+    def begin_if_empty(task, *others):
+        with lock:
+            if on_the_device:
+                has_run_out.set()
+                raise RuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+            on_the_device.append(task)
+        assert has_run_out.wait(PATIENCE)
+        return begin(task, *others)
+
+    def free_the_device(*arguments):
+        on_the_device.clear()
+        leave(*arguments)
+
+    expected = jf.sweep(**FOUR_BATCHES)
+    monkeypatch.setattr(stepper, "_begin", begin_if_empty)
+    monkeypatch.setattr(stepper.Stepper, "__exit__", free_the_device)
+    with apart_from_the_host():
+        xr.testing.assert_identical(jf.sweep(**FOUR_BATCHES), expected)
 
 
 def test_progress_counts_each_call_once(monkeypatch, short_calls):
