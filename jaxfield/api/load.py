@@ -14,7 +14,6 @@ from jaxfield.errors import (
 )
 from jaxfield.problem.design import Bisection, Particles
 from jaxfield.rare_events.result import tail_dataset, warn_of_tail
-from jaxfield.resources import unmounted_drive
 from jaxfield.results.manifest import Manifest
 from jaxfield.results.member_table import MemberTable
 from jaxfield.storage.folder import BOUNDARY, DIAGRAM_POINTS, INDEX, RESULT, UNFINISHED, Folder
@@ -23,6 +22,7 @@ from jaxfield.storage.older_formats import infer_stopping_rule_of_search, known_
 from jaxfield.storage.request import Plain, table_for_request
 from jaxfield.storage.result_files import file_checksum
 from jaxfield.storage.store import with_folders_provenance
+from jaxfield.storage.writing import check_mounted
 from jaxfield.validation import as_path
 
 
@@ -42,11 +42,8 @@ def load(path: str | os.PathLike[str]) -> xr.Dataset:
         grid = jf.load("runs/example")
     """
     path = as_path("path", path)
-    if not path.exists() and (drive := unmounted_drive(path)):
-        raise InputError(
-            f"Google Drive isn't mounted, so {path} can't be read. "
-            f"Run google.colab.drive.mount('{drive}') first."
-        )
+    if not path.exists():
+        check_mounted(path, "can't be read")
     if path.name == INDEX:
         path = path.parent
     result = _load_folder(Folder.read(path)) if path.is_dir() else read_netcdf(path)

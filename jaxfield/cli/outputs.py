@@ -18,7 +18,7 @@ from jaxfield.cli.arguments import Options
 from jaxfield.errors import InputError, ResultWarning, StorageWarning, warn
 from jaxfield.results.kinds import declared_kind
 from jaxfield.results.manifest import Manifest, update_manifest
-from jaxfield.storage.folder import TABLE
+from jaxfield.storage.folder import TABLE, TABLE_WHILE_LOCKED
 from jaxfield.storage.writing import check_writable, write_whole
 from jaxfield.validation import switch
 
@@ -134,7 +134,7 @@ def result_folder(folder: Path | None) -> Iterator[Callable[[xr.Dataset], None]]
 
 def _tables_saved_while_locked(folder: Path) -> set[tuple[Path, int]]:
     """The tables that were saved under another name because TABLE was locked, each with the time of that."""
-    return {(path, path.lstat().st_mtime_ns) for path in folder.glob(f"{Path(TABLE).stem}-new-*.csv")}
+    return {(path, path.lstat().st_mtime_ns) for path in folder.glob(TABLE_WHILE_LOCKED.format("*"))}
 
 
 def draw_result(result: xr.Dataset, choices: Mapping[str, object]) -> "Figure":

@@ -29,6 +29,8 @@ from jaxfield.storage.writing import with_retries, write_whole
 
 Content = TypeVar("Content")
 INDEX, PIECES, RESULT, TABLE, BOUNDARY = "sweep.json", "pieces", "result.nc", "table.csv", "boundary.nc"
+# While TABLE is locked, a new table is saved under this name, with its checksum in the braces.
+TABLE_WHILE_LOCKED = "table-new-{}.csv"
 # A diagram's folder has its members in the folder of a sweep within it, which has this name.
 DIAGRAM_POINTS = "points"
 # This file lies beside a diagram's result while a later call is under way, or if that call was stopped.

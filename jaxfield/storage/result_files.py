@@ -13,7 +13,7 @@ from jaxfield.problem.grid import POINT
 from jaxfield.results.kinds import KINDS, Kind
 from jaxfield.results.manifest import Manifest, annotations_of, kind_of
 from jaxfield.storage.csv_table import to_csv
-from jaxfield.storage.folder import RESULT, TABLE, UNFINISHED
+from jaxfield.storage.folder import RESULT, TABLE, TABLE_WHILE_LOCKED, UNFINISHED
 from jaxfield.storage.netcdf import read_netcdf, to_netcdf
 from jaxfield.storage.writing import check_writable, write_whole
 
@@ -98,7 +98,7 @@ def _write_table(path: Path, table: bytes) -> None:
         if _read_if_there(path) != table:
             write_whole(path, table)
     except PermissionError:
-        other = path.with_stem(f"{path.stem}-new-{file_checksum(table)[:8]}")
+        other = path.with_name(TABLE_WHILE_LOCKED.format(file_checksum(table)[:8]))
         write_whole(other, table)
         warn(
             f"{path} can't be replaced, perhaps because a spreadsheet has it open, so it may be out of date. "

@@ -79,11 +79,11 @@ def _write_once(path: Path, content: bytes | memoryview) -> None:
             temporary.unlink()
 
 
-def check_mounted(path: Path) -> None:
+def check_mounted(path: Path, consequence: str = "would be lost with this runtime") -> None:
     """Refuse a place in Colab's Drive folder while that is only a folder on a disk that will vanish."""
     if drive := unmounted_drive(path):
         raise InputError(
-            f"Google Drive isn't mounted, so {path} would be lost with this runtime. "
+            f"Google Drive isn't mounted, so {path} {consequence}. "
             f"Run google.colab.drive.mount('{drive}') first."
         )
 
